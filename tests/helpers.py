@@ -53,7 +53,7 @@ MAKERS = {
     "jkn": _shipped("jkn", rscales=[0.5, 0.75] * 10),
     "bootstrap": _shipped("bootstrap", center="mean"),
     "other": _shipped("other", scale=0.3),
-    "sdr_calibrated": lambda data: _shipped("sdr")(data).calibrate("x + b", [7500, 3500, 300]),
+    "sdr_calibrated": lambda data: _shipped("sdr")(data).calibrate("b + x", [7500, 3500, 300]),
     "sdr_raked": lambda data: _shipped("sdr")(data).rake(MARGINS),
     "generated_brr": lambda data: _plain(strata="pair")(data).to_replicates("brr", fay=0.5),
     "generated_bootstrap": lambda data: _plain()(data).to_replicates("bootstrap", n_replicates=60, seed=1),

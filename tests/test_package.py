@@ -10,17 +10,15 @@ import surveyglm as sg
 ROOT = Path(sg.__file__).parent
 LAYERS = [
     "_base",
-    "_design",
     "_formula",
     "_numerics",
+    "_design",
     "_inference",
     "_estimates",
     "_models",
     "plots",
     "datasets",
 ]
-# calibrate() takes a formula. The formula layer imports nothing of the design, so there is no cycle.
-EXCEPTIONS = {("_design/totals.py", "_formula")}
 
 
 def test_imports_point_back_up_the_layers():
@@ -32,7 +30,7 @@ def test_imports_point_back_up_the_layers():
                 target = node.module.split(".")[0]
                 if LAYERS.index(target) > LAYERS.index(parts[0]):
                     upward.add(("/".join(parts), target))
-    assert upward == EXCEPTIONS
+    assert not upward
 
 
 def test_nothing_else_is_public():

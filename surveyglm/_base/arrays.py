@@ -52,6 +52,11 @@ def divide(top: Any, bottom: Any, fill: float = 0.0) -> Array:
     return np.divide(top, bottom, out=out, where=np.asarray(bottom) != 0)
 
 
+def unit_of(weights: Array) -> float:
+    """A power of two near the largest weight. Divided by it, weights lose no digit and can be squared."""
+    return float(np.ldexp(1.0, int(np.frexp(max(weights.max(), -weights.min()))[1]) - 1))
+
+
 def generator(seed: Any) -> np.random.Generator:
     try:
         return np.random.default_rng(seed)
@@ -64,3 +69,21 @@ def generator(seed: Any) -> np.random.Generator:
 def root(variance: Any) -> Array:
     """Square roots, with NaN and no warning for a negative number."""
     return np.sqrt(np.where(np.asarray(variance) >= 0, variance, np.nan))
+
+
+def without_rounding(cov: Array, rounding: Array) -> Array:
+    """A covariance matrix in which a variable whose variance is within `rounding` has none."""
+    varies = ~(np.abs(cov.diagonal()) <= rounding)
+    return cov if varies.all() else cov * np.outer(varies, varies)
+
+
+def merged_covariance(cov: Array, codes: Array, n_groups: int) -> Array:
+    """The covariance of the sums of groups of variables."""
+    sizes = np.bincount(codes, np.sqrt(np.abs(cov.diagonal())), minlength=n_groups)
+    return without_rounding(group_sums(group_sums(cov, codes, n_groups).T, codes, n_groups), 1e-14 * sizes**2)
+
+
+def mapped_covariance(jacobian: Array, cov: Array) -> Array:
+    """The covariance of linear functions. Where their parts cancel, the variance is exactly zero."""
+    matrix, sizes = jacobian @ cov @ jacobian.T, np.abs(jacobian) @ np.sqrt(np.abs(cov.diagonal()))
+    return without_rounding((matrix + matrix.T) / 2, 1e-14 * sizes**2)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
@@ -13,6 +15,10 @@ import numpy as np
 
 class SurveyError(ValueError):
     """Input that surveyglm cannot analyse. The message names the cause and a remedy."""
+
+
+class UntestableError(SurveyError):
+    """The data allow no test of this hypothesis, though they may of others. A table of tests goes on."""
 
 
 class SurveyWarning(UserWarning):
@@ -36,9 +42,24 @@ def caller_namespace() -> dict[str, Any]:
     return {**frame.f_globals, **frame.f_locals}
 
 
+_WORDING: ContextVar[Callable[[str], str | None]] = ContextVar("wording", default=str)
+
+
 def warn(message: str) -> None:
     """Issue a `SurveyWarning` that points at the user's own line."""
-    warnings.warn(message, SurveyWarning, stacklevel=_caller()[1])
+    worded = _WORDING.get()(message)
+    if worded is not None:
+        warnings.warn(worded, SurveyWarning, stacklevel=_caller()[1])
+
+
+@contextmanager
+def reworded(wording: Callable[[str], str | None]) -> Iterator[None]:
+    """Pass the warnings of an inner computation through `wording`, which drops one by giving None."""
+    token = _WORDING.set(wording)
+    try:
+        yield
+    finally:
+        _WORDING.reset(token)
 
 
 def listing(items: Iterable[Any], limit: int = 8) -> str:

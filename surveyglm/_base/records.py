@@ -27,10 +27,12 @@ from statsmodels.genmod.families import family, links, varfuncs
 
 from .errors import SurveyError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # Maps a version to the function that rewrites its payload as the next version's.
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {}
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {
+    1: lambda payload: payload,  # version 2 only adds records, and fields with defaults
+}
 
 _RECORDS: dict[str, type] = {}
 _NAMES: dict[type, str] = {}

@@ -17,6 +17,13 @@ _TOLERANCE = 1e-12
 _MAX_SWEEPS = 2000
 
 
+def conflict_error(names: str, where: str) -> SurveyError:
+    return SurveyError(
+        f"The totals conflict{where}: {names} are collinear in the sample, or zero throughout, and their "
+        "totals do not follow the same relation. Drop a redundant control."
+    )
+
+
 @record("controls")
 @dataclass(frozen=True, eq=False)
 class Controls:
@@ -79,10 +86,7 @@ class Controls:
             coefficients += self.solve(mass, gap[:, None])[:, 0]
         unmet = np.abs(gap) > 1e-9 * size
         if unmet.any():
-            raise SurveyError(
-                f"The totals conflict{where}: {self._name(unmet)} are collinear in the sample, and their "
-                "totals do not follow the same relation. Drop a redundant control."
-            )
+            raise conflict_error(self._name(unmet), where)
         return coefficients
 
     def _rake(self, mass: Array, where: str) -> Array:

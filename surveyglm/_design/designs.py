@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._base import columns
 from .._base.arrays import Array
-from .._base.errors import SurveyError, check_choice, check_positive, counted, listing, warn
+from .._base.errors import SurveyError, check_choice, counted, listing, warn
 from .._base.summary import Printable, Summary, format_df
 from . import replicate_columns
 from .calibration import Controls
@@ -19,7 +19,7 @@ from .domain import Domain, Plan
 from .linearization import Linearization
 from .replication import Replication
 from .resampling import generate, make_recipe
-from .stages import SINGLE_PSU_RULES, read_stages, weights_from_fractions
+from .stages import SINGLE_PSU_RULES, read_stage_strata, read_stages, weights_from_fractions
 from .totals import post_strata, raking_margins, regression_controls
 
 Names = Hashable | Sequence[Hashable]
@@ -32,6 +32,7 @@ class Design(Printable):
     _frame: pd.DataFrame
     _roles: dict[str, list[Hashable]]
     _plan: Plan
+    _stage_strata: Sequence[list[Hashable]] = ()
 
     @property
     def weights(self) -> pd.Series:
@@ -85,7 +86,7 @@ class Design(Printable):
         ----------
         margins : dict
             Maps a column, or a tuple of columns, to totals as for `poststratify`. All margins must
-            sum to the same population size.
+            sum to the same population size. If they differ by rounding, each is scaled to those before it.
         """
         return self._calibrated(raking_margins(self._frame, self._plan.weights, margins))
 
@@ -97,8 +98,8 @@ class Design(Printable):
         formula : str
             The right-hand side of a patsy formula.
         totals : Series, dict or sequence
-            The population total of each column of the formula's matrix, by name or in order. That
-            of ``Intercept`` is the population size.
+            The population total of each column of the formula's matrix, by name or in patsy's order, which
+            puts factors first. That of ``Intercept`` is the population size.
 
         Notes
         -----
@@ -148,7 +149,7 @@ class SurveyDesign(Design):
         The overall weight. Left out, it comes from `fpc`, or else is 1. A zero weight puts a row
         outside every domain.
     strata : name or list of names, optional
-        Several columns are crossed.
+        The strata of the first stage. Several columns are crossed.
     clusters : name or list of names, optional
         One column for each stage. Labels nest by themselves: PSU 1 of two strata is two PSUs.
     fpc : name or list of names, optional
@@ -157,6 +158,9 @@ class SurveyDesign(Design):
     single_psu : {"error", "certainty", "center", "average"}
         What a stratum with one PSU adds to the variance: nothing (``"certainty"``), its squared
         distance from the grand mean (``"center"``), or the average of the other strata.
+    stage_strata : name or list, optional
+        Strata within the units of the stage above, for each stage after the first: a name, a list of
+        names to cross, or None for a stage without.
 
     Notes
     -----
@@ -183,12 +187,15 @@ class SurveyDesign(Design):
         clusters: Names = None,
         fpc: Names = None,
         single_psu: str = "error",
+        stage_strata: Any = None,
     ) -> None:
         check_choice("single_psu", single_psu, SINGLE_PSU_RULES)
         frame = self._keep(data)
         given = {"weights": weights, "strata": strata, "clusters": clusters, "fpc": fpc}
         self._roles = roles = {role: columns.names_of(value, role) for role, value in given.items()}
-        stages = read_stages(frame, roles["strata"], roles["clusters"], roles["fpc"], single_psu)
+        self._stage_strata = later = read_stage_strata(stage_strata, len(roles["clusters"]))
+        roles["stage strata"] = [name for names in later for name in names]
+        stages = read_stages(frame, roles["strata"], roles["clusters"], roles["fpc"], single_psu, later)
         if weights is not None:
             values = _read_weights(frame, weights)
         elif fpc is None:
@@ -228,6 +235,7 @@ class SurveyDesign(Design):
             warn("Replicates reflect the first stage only, and leave out the variance of the later stages.")
         made = object.__new__(ReplicateDesign)
         made._frame, made._roles, made._plan = self._frame, self._roles, generate(self._plan, recipe)
+        made._stage_strata = self._stage_strata
         return made
 
 
@@ -255,7 +263,7 @@ class ReplicateDesign(Design):
     center : {"estimate", "mean"}
         Whether deviations are from the full-sample estimate or from the mean of the replicates.
     df : float, optional
-        Degrees of freedom, by default R - 1.
+        Degrees of freedom, by default R - 1, or the number of `rscales` above zero if that is less.
 
     Notes
     -----
@@ -295,7 +303,7 @@ class ReplicateDesign(Design):
             scales,
             f"Fay {fay:g}" if fay else method,
             center,
-            len(names) - 1.0 if df is None else check_positive("df", df),
+            replicate_columns.degrees_of_freedom(df, scales),
         )
 
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array
-from .._base.errors import SurveyError, warn
+from .._base.arrays import Array, cell_matrix
+from .._base.errors import SurveyError
 from .._base.grouping import compact, one_row_each
 from .._base.records import record
-from .estimator import Covariance, Estimator, Rows, Support, length
+from .estimator import CellTotals, Covariance, Estimator, Rows, Support, length
 from .linearization import Linearization
 from .replication import Replication
 from .resampling import generate, make_recipe
@@ -23,6 +23,10 @@ ONE_PSU = (
     "The domain lies within one PSU, so its sampling variance cannot be estimated: standard errors, "
     "limits and tests are NaN."
 )
+
+
+def unknown_covariance(size: int) -> Covariance:
+    return Covariance(np.full((size, size), np.nan), (ONE_PSU,))
 
 
 @record("domain")
@@ -83,9 +87,21 @@ class Domain:
     def covariance(self, estimator: Estimator) -> Covariance:
         """The design-based covariance of an estimator on these rows."""
         if self.is_within_one_psu:
-            warn(ONE_PSU)
-            return Covariance(np.full((len(estimator.estimate),) * 2, np.nan), (ONE_PSU,))
-        return self.plan.covariance(self.rows, estimator)
+            return unknown_covariance(len(estimator.estimate)).announced()
+        return self.plan.covariance(self.rows, estimator).announced()
+
+    def cell_totals(self, cells: Array, n_cells: int) -> CellTotals:
+        """The total weight of each cell, in units of the domain's, with its sampling distribution."""
+        sums = np.bincount(cells, self.weights, minlength=n_cells)
+        total = sums.sum()
+
+        def scores(rows: slice) -> Any:
+            return cell_matrix(cells[rows], n_cells)
+
+        estimator = Estimator(
+            sums / total, scores, lambda totals: totals / total, lambda batch: batch.totals(scores) / total
+        )
+        return self.plan.cell_totals(self.rows, estimator, cells)
 
     def strata(self) -> Array:
         """Each row's stratum code. A file of replicates shows no strata, and counts as one."""

@@ -4,39 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
 
-from .._base.arrays import Array, blocks
+from .._base.arrays import Array, cell_matrix
+from .._base.errors import warn
+from .._base.grouping import compact
 from .._base.records import record
+from .._base.replicates import Replicates
 
 # Positions among the design's rows. A slice stands for a run of rows, and costs no copy.
 Rows = Array | slice
-
-
-@dataclass(frozen=True)
-class Replicates:
-    """A batch of replicate weights on a domain's rows, produced a block at a time."""
-
-    count: int
-    n_rows: int
-    read: Callable[[slice, slice], Array]
-
-    def block(self, rows: slice) -> Array:
-        """Weights of a block of rows: replicates by rows."""
-        return self.read(slice(0, self.count), rows)
-
-    def one(self, replicate: int) -> Array:
-        """One replicate's weights for all rows."""
-        return self.read(slice(replicate, replicate + 1), slice(0, self.n_rows))[0]
-
-    def totals(self, values: Callable[[slice], Any], width: int = 0) -> Array:
-        """Weighted totals of a dense or sparse matrix of `width` columns: replicates by columns."""
-        return sum(  # type: ignore[return-value]
-            self.block(rows) @ values(rows) for rows in blocks(self.n_rows, max(self.count, width), 2048)
-        )
+# Numbers that stand for a PSU agree this well even if they come from weights in single precision.
+SAME_HOME = 1e-5
 
 
 @dataclass(frozen=True)
@@ -72,11 +54,33 @@ class Covariance:
     matrix: Array
     notes: tuple[str, ...] = ()
 
+    def announced(self) -> Covariance:
+        """The same, once its notes have been given as warnings."""
+        for note in self.notes:
+            warn(note)
+        return self
+
+
+class CellTotals(Protocol):
+    """The total weights of cells. They hold no row, yet give any subgroup's shares as its rows would."""
+
+    @property
+    def estimate(self) -> Array: ...
+
+    def merged(self, codes: Array, n_groups: int) -> CellTotals:
+        """The totals of groups of cells."""
+
+    def covariance(self) -> Covariance:
+        """The covariance of the totals."""
+
+    def shares_covariance(self, cells: Array) -> Covariance:
+        """The covariance of the shares that some cells have in the domain which they make up."""
+
 
 @record("support")
 @dataclass(frozen=True, eq=False)
 class Support:
-    """The degrees of freedom of cells, and of their unions.
+    """What the design says of cells, and of their unions: degrees of freedom, and whether a variance exists.
 
     Attributes
     ----------
@@ -84,11 +88,17 @@ class Support:
         A sparse matrix of the PSUs and strata that each cell touches, and what each adds to the df.
     alone : ndarray
         The cells that lie within one sampled PSU, and so have no estimate of their variance.
+    home : ndarray or None
+        For those cells, a number that is the same if their PSU is.
+    certain : ndarray or None
+        The cells whose rows were all taken with certainty, so that their estimates are exact.
     """
 
     touched: Any
     counts: Array
     alone: Array
+    home: Array | None = None
+    certain: Array | None = None
 
     @classmethod
     def uniform(cls, df: float, alone: Array) -> Support:
@@ -97,16 +107,49 @@ class Support:
 
     @property
     def df(self) -> Array:
-        return self.touched @ self.counts
+        """PSUs less strata. Infinite for a census that would have none, as it needs none."""
+        df = self.touched @ self.counts
+        return np.where(self.exact & (df == 0), np.inf, df)
+
+    @property
+    def n_psus(self) -> Array:
+        return self.touched @ np.maximum(self.counts, 0)
+
+    @property
+    def exact(self) -> Array:
+        return np.zeros(len(self.alone), dtype=bool) if self.certain is None else self.certain
+
+    def merged(self, codes: Array, n_groups: int) -> Support:
+        """The support of groups of cells."""
+        assert self.home is not None
+        members = sparse.csr_array(cell_matrix(codes, n_groups).T)
+        has_rows = np.diff(sparse.csr_array(self.touched).indptr) > 0
+
+        def in_all(holds: Array) -> Array:
+            return (members @ (has_rows & ~holds) == 0) & (members @ has_rows > 0)
+
+        home = np.zeros(n_groups)
+        home[codes[has_rows]] = self.home[has_rows]
+        alone = in_all(self.alone & (np.abs(self.home - home[codes]) <= SAME_HOME))
+        touched = sparse.csr_array(members @ self.touched).sign()
+        return Support(touched, self.counts, alone, home, in_all(self.exact))
 
     def union_df(self, involved: Array) -> Array:
         """The df of the cells that each row of `involved` marks, taken together."""
-        return np.array([self.counts[self.touched.T @ row > 0].sum() for row in involved.astype(float)])
+        df = np.array([self.counts[self.touched.T @ row > 0].sum() for row in involved.astype(float)])
+        return np.where((df == 0) & ~(involved @ ~self.exact), np.inf, df)
 
     def pair_df(self, first: Array, second: Array) -> Array:
         """`union_df` for many pairs of cells."""
         shared = (self.touched @ sparse.diags(self.counts) @ self.touched.T).toarray()
-        return self.df[first] + self.df[second] - shared[first, second]
+        df = shared[first, first] + shared[second, second] - shared[first, second]
+        return np.where((df == 0) & self.exact[first] & self.exact[second], np.inf, df)
+
+
+def touching(cells: Array | None, n_cells: int, places: Array, n_places: int) -> sparse.csr_array:
+    """A matrix of cells by places, with a 1 where some row has both. Without `cells` there is one."""
+    where = np.divmod(compact(places if cells is None else cells * n_places + places)[1], n_places)
+    return sparse.csr_array((np.ones(len(where[0])), where), shape=(n_cells, n_places))
 
 
 def part_of(rows: Rows, part: slice) -> Rows:

@@ -27,9 +27,9 @@ def group_labels(design: Design, frame: pd.DataFrame, domain: Domain, groups: An
         raise SurveyError(f"The design has no clusters to serve as groups. Name a column in {role}=.")
     names = clusters[:1] if groups is True else columns.names_of(groups, role)
     if len(names) == 1 and names[0] in clusters:
-        return _own_columns(
-            design, design._labels("strata") + clusters[: clusters.index(names[0]) + 1], domain
-        )
+        depth = clusters.index(names[0])
+        later = [name for each in design._stage_strata[:depth] for name in each]
+        return _own_columns(design, design._labels("strata") + later + clusters[: depth + 1], domain)
     own = _own_columns(
         design, [name for name in names if name not in frame and name in design._frame], domain
     )

@@ -1,25 +1,21 @@
-"""The variance engine: covariances of totals under multistage sampling and calibration."""
+"""A design whose variances come from its strata and stages."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._base.arrays import Array, blocks, divide, group_sums
+from .._base.arrays import Array, cell_matrix, mapped_covariance, merged_covariance, without_rounding
 from .._base.grouping import compact
 from .._base.records import record
 from .calibration import Calibration, Controls
-from .estimator import Covariance, Estimator, Rows, Support, length, part_of, positions
-from .stages import Stage, first_stage
-
-# Sparse totals become dense when they would hold no more numbers than this.
-_DENSE_LIMIT = 20_000_000
-
-Stream = Iterator[tuple[Rows, Any]]
+from .estimator import Covariance, Estimator, Rows, Support, length, touching
+from .stages import NOTHING_TO_AVERAGE, Averaging, Stage, first_stage
+from .variance import Scores, stage_covariance
 
 
 @record("linearization")
@@ -60,15 +56,25 @@ class Linearization:
 
     def support(self, rows: Rows, cells: Array | None, n_cells: int) -> Support:
         first = self.stages[0]
-        n_units, n_pools = len(first.pool), len(first.size)
-        units = first.units(rows)
-        cell, unit = np.divmod(compact(units if cells is None else cells * n_units + units)[1], n_units)
-        sampled = np.bincount(cell, first.fraction[first.pool[unit]] < 1, minlength=n_cells) > 0
-        alone = (np.bincount(cell, minlength=n_cells) == 1) & sampled
-        in_pool, pool = np.divmod(compact(cell * n_pools + first.pool[unit])[1], n_pools)
-        where = np.concatenate([cell, in_pool]), np.concatenate([unit, n_units + pool])
-        touched = sparse.csr_array((np.ones(len(where[0])), where), shape=(n_cells, n_units + n_pools))
-        return Support(touched, np.repeat([1.0, -1.0], [n_units, n_pools]), alone)
+        codes = np.zeros(length(rows), dtype=np.intp) if cells is None else cells
+        if first.unit is None:  # no two cells share a row, so each one's rows can stand as one column
+            sizes = np.bincount(codes, minlength=n_cells).astype(float)
+            units, home = sparse.csr_array(sparse.diags(np.sign(sizes))), np.arange(n_cells, dtype=float)
+            pools = touching(cells, n_cells, first.pool[rows], len(first.size))
+        else:
+            units, sizes = (
+                touching(cells, n_cells, first.unit[rows], len(first.pool)),
+                np.ones(len(first.pool)),
+            )
+            home = units @ np.arange(len(first.pool), dtype=float)
+            pools = sparse.csr_array(units @ cell_matrix(first.pool, len(first.size))).sign()
+        sampled = pools @ (first.fraction < 1) > 0
+        certain = ~sampled & (units @ sizes > 0) & (not self.calibrations)
+        for stage in self.stages[1:] if certain.any() else ():
+            certain &= np.bincount(codes, stage.fraction[stage.pool[stage.units(rows)]] < 1, n_cells) == 0
+        counts = np.concatenate([sizes, np.full(len(first.size), -1.0)])
+        touched = sparse.csr_array(sparse.hstack([units, pools]))
+        return Support(touched, counts, (units @ sizes == 1) & sampled, home, certain)
 
     def of_groups(self, rows: Rows, group_rows: Array) -> Linearization:
         """A plan with one row of weight 1 for each group, given a row of each.
@@ -86,110 +92,66 @@ class Linearization:
         return Linearization(np.ones(len(units)), (stage,), rule)
 
     def covariance(self, rows: Rows, estimator: Estimator) -> Covariance:
-        scores = _Scores(self, rows, estimator)
-        matrix = np.zeros((len(estimator.estimate),) * 2)
+        totals = self._parts(rows, estimator, estimator.cells)
+        return _summed(totals.parts, totals.averaging)
+
+    def cell_totals(self, rows: Rows, estimator: Estimator, cells: Array) -> LinearTotals:
+        return self._parts(rows, estimator, cells)
+
+    def _parts(self, rows: Rows, estimator: Estimator, cells: Array | None) -> LinearTotals:
+        scores, k = Scores(self.weights, self.calibrations, rows, estimator), len(estimator.estimate)
         # Calibration's residuals reach every stratum, whatever the domain.
-        reached = (slice(0, len(self.weights)), None) if self.calibrations else (rows, estimator.cells)
+        whole = bool(self.calibrations) or cells is None
+        reached = slice(0, len(self.weights)) if self.calibrations else rows
+        parts: list[Array] = []
+        averaging = []
         for stage in self.stages:
-            multipliers, part = stage.multipliers(self.single_psu), np.zeros(1)
-            if multipliers.any():
-                part = _stage_covariance(stage, multipliers, scores)
-                part = estimator.transform(scores.reduce(estimator.transform(scores.reduce(part)).T))
-            scale = np.sqrt(stage.inflation(self.single_psu, *reached))
-            matrix += part * np.outer(scale, scale)
-        matrix = (matrix + matrix.T) / 2
-        # Rounding can leave a variance that is truly zero, as of a calibrated total, just below it.
-        np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0))
-        return Covariance(matrix)
+            multipliers = stage.multipliers(self.single_psu)
+            own = stage.averaging(self.single_psu, reached, *(() if whole else (cells, k)))
+            if multipliers.any() or own is not None or not parts:
+                parts.append(stage_covariance(stage, multipliers, scores))
+                averaging.append(own)
+        return LinearTotals(estimator.estimate, tuple(parts), tuple(averaging))
 
 
-class _Scores:
-    """Weighted scores, less what calibration explains, as a stream of blocks.
-
-    A calibration replaces scores by their residuals from a regression on its controls, also on rows
-    outside the domain. Residuals of sparse scores would be dense, so there the controls ride along as
-    further columns, and `reduce` subtracts them from the covariance.
-    """
-
-    def __init__(self, plan: Linearization, rows: Rows, estimator: Estimator) -> None:
-        self.rows, self.estimator, self.weights = rows, estimator, plan.weights
-        probe = estimator.scores(slice(0, 1))
-        self.is_sparse, self.n_scores = sparse.issparse(probe), probe.shape[1]
-        self.steps: list[tuple[Calibration, Array]] = []
-        # The chain rule undoes the calibrations from the last to the first.
-        for step in reversed(plan.calibrations):
-            moments = sum(_dense(step.regressors(at).T @ block) for at, block in self.stream())
-            self.steps.append((step, step.solve(self.reduce(np.transpose(moments)).T)))
-
-    def reduce(self, matrix: Array) -> Array:
-        """Map rows for the scores and any controls to rows for the residual scores."""
-        if len(matrix) == self.n_scores:
-            return matrix
-        slopes = np.vstack([slopes for _, slopes in self.steps])
-        return matrix[: self.n_scores] - slopes.T @ matrix[self.n_scores :]
-
-    def stream(self, at_least: int = 256) -> Stream:
-        width = 1 if self.is_sparse else self.n_scores
-        at_least = max(at_least, 1_000_000 * self.is_sparse)
-        for part in blocks(length(self.rows), width, at_least):
-            at = part_of(self.rows, part)
-            yield at, self._residual(at, _scale_rows(self.estimator.scores(part), self.weights[at]))
-        if self.steps:
-            outside = np.setdiff1d(np.arange(len(self.weights)), positions(self.rows), assume_unique=True)
-            for part in blocks(len(outside), width, at_least):
-                at = outside[part]
-                empty = (sparse.coo_array if self.is_sparse else np.zeros)((len(at), self.n_scores))
-                yield at, self._residual(at, empty)
-
-    def _residual(self, at: Rows, block: Any) -> Any:
-        if self.steps and self.is_sparse:
-            return sparse.hstack([block, *(step.weighted(at) for step, _ in self.steps)], format="coo")
-        for step, slopes in self.steps:
-            block = block - step.weighted(at) @ slopes
-        return block
+def _summed(parts: Sequence[Array], averaging: Sequence[Averaging | None]) -> Covariance:
+    """The stages' covariances added up, each scaled to stand for its lonely pools too."""
+    scales = [np.ones(1) if each is None else np.sqrt(each.inflation) for each in averaging]
+    matrix = sum(part * np.outer(scale, scale) for part, scale in zip(parts, scales, strict=True))
+    lacking = any(np.isnan(scale).any() for scale in scales)
+    return Covariance((matrix + np.transpose(matrix)) / 2, (NOTHING_TO_AVERAGE,) * lacking)
 
 
-def _stage_covariance(stage: Stage, multipliers: Array, scores: _Scores) -> Array:
-    """The sum over pools of the multiplier times the squares of unit totals about the pool's mean.
+@record("linear-totals")
+@dataclass(frozen=True, eq=False)
+class LinearTotals:
+    """`CellTotals` as each stage's part of their covariance."""
 
-    A lonely unit is measured from zero, which is the grand mean of influence values.
-    """
-    n_units, n_pools = len(stage.pool), len(stage.size)
-    share = divide(stage.size > 1, stage.size)
-    if stage.unit is None:
-        parts = ((stage.pool[at], block) for at, block in scores.stream(n_pools))
-    else:
-        totals = sum(_sums(block, stage.unit[at], n_units) for at, block in scores.stream(n_units))
-        if not sparse.issparse(totals):
-            means = _sums(totals, stage.pool, n_pools) * share[:, None]
-            return _squares(totals - means[stage.pool], multipliers[stage.pool])
-        parts = (part for part in [(stage.pool, totals)])
-    squares, pool_totals = 0, 0
-    for pools, block in parts:
-        squares = squares + _squares(block, multipliers[pools])
-        pool_totals = pool_totals + _sums(block, pools, n_pools)
-    return squares - _squares(pool_totals, multipliers * share)
+    estimate: Array
+    parts: tuple[Array, ...]
+    averaging: tuple[Averaging | None, ...] = (None,)
 
+    def _averaging(self, members: Any) -> tuple[Averaging | None, ...]:
+        by_cell = [
+            each is not None and each.touched.shape[0] == len(self.estimate) for each in self.averaging
+        ]
+        return tuple(
+            each.merged(members) if each and own else each
+            for each, own in zip(self.averaging, by_cell, strict=True)
+        )
 
-def _sums(block: Any, codes: Array, n_groups: int) -> Any:
-    if not sparse.issparse(block):
-        return group_sums(block, codes, n_groups)
-    block = block.tocoo()
-    sums = sparse.coo_array((block.data, (codes[block.row], block.col)), shape=(n_groups, block.shape[1]))
-    return sums.toarray() if n_groups * block.shape[1] <= _DENSE_LIMIT else sums.tocsr()
+    def merged(self, codes: Array, n_groups: int) -> LinearTotals:
+        members = sparse.csr_array(cell_matrix(codes, n_groups).T)
+        parts = tuple(merged_covariance(part, codes, n_groups) for part in self.parts)
+        return LinearTotals(members @ self.estimate, parts, self._averaging(members))
 
+    def covariance(self) -> Covariance:
+        return _summed(self.parts, self._averaging(np.ones((1, len(self.estimate)))))
 
-def _scale_rows(block: Any, factors: Array) -> Any:
-    if not sparse.issparse(block):
-        return block * factors[:, None]
-    block = block.tocoo()
-    return sparse.coo_array((block.data * factors[block.row], (block.row, block.col)), shape=block.shape)
-
-
-def _squares(block: Any, multipliers: Array) -> Any:
-    scaled = _scale_rows(block, np.sqrt(multipliers))
-    return _dense(scaled.T @ scaled)
-
-
-def _dense(matrix: Any) -> Array:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
+    def shares_covariance(self, cells: Array) -> Covariance:
+        members = np.bincount(cells, minlength=len(self.estimate))[None].astype(float)
+        found = _summed([part[np.ix_(cells, cells)] for part in self.parts], self._averaging(members))
+        total = self.estimate[cells].sum()
+        jacobian = (np.eye(len(cells)) - self.estimate[cells, None] / total) / total
+        rounding = 1e-30 * (self.estimate[cells] / total) ** 2  # as where the strata are the cells
+        return Covariance(without_rounding(mapped_covariance(jacobian, found.matrix), rounding), found.notes)

@@ -35,7 +35,8 @@ def locate(design: Any, data: Any, subset: Any) -> tuple[pd.DataFrame, Domain, A
             "the design's rows. Select rows with subset=."
         )
     names = (
-        design._labels("weights", "strata", "clusters", "fpc", "controls") + design._labels("replicates")[:2]
+        design._labels("weights", "strata", "clusters", "stage strata", "fpc", "controls")
+        + design._labels("replicates")[:2]
     )
     domain = Domain(design._plan, _match_rows(design._frame, names, frame))
     return frame, domain, subsets.subset_mask(frame, subset) & (domain.weights != 0)

@@ -101,3 +101,12 @@ def variance_scales(method: str, count: int, fay: Any, scale: Any, rscales: Any)
     if each.shape not in ((), (count,)) or not (np.isfinite(each) & (each >= 0)).all() or not each.any():
         raise SurveyError(f"rscales must be one number or {count}, none negative and not all zero.")
     return np.full(count, overall) * each
+
+
+def degrees_of_freedom(df: Any, scales: Array) -> float:
+    count = int(np.count_nonzero(scales))
+    if df is None:
+        return float(min(len(scales) - 1, count))
+    if count < check_positive("df", df) < np.inf:
+        warn(f"df={df:g} is more than {count:,} replicates can give, so limits and p-values are too small.")
+    return float(df)

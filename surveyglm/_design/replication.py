@@ -7,13 +7,15 @@ from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
+from scipy import sparse
 
-from .._base.arrays import Array, blocks, divide
-from .._base.errors import counted, warn
+from .._base.arrays import Array, blocks, divide, group_sums, without_rounding
+from .._base.errors import counted
 from .._base.progress import progress_bar
 from .._base.records import record
+from .._base.replicates import Replicates
 from .calibration import Calibration, Controls
-from .estimator import Covariance, Estimator, Replicates, Rows, Support, length, part_of
+from .estimator import SAME_HOME, Covariance, Estimator, Rows, Support, length, part_of
 from .linearization import Linearization
 
 # Replicates that an estimator gets at once: enough for matrix products to pay, few enough to show progress.
@@ -113,28 +115,40 @@ class Replication:
             return self.structure.support(rows, cells, n_cells)
         key = self._signature[rows]
         cells = np.zeros(len(key), dtype=np.intp) if cells is None else cells
-        some = np.zeros(n_cells)
-        some[cells] = key
-        differs = np.abs(key - some[cells]) > 1e-9 * np.abs(key)
-        return Support.uniform(self.df, np.bincount(cells[differs], minlength=n_cells) == 0)
+        home, has_rows = np.zeros(n_cells), np.bincount(cells, minlength=n_cells) > 0
+        home[cells] = key
+        alike = has_rows & (np.bincount(cells[np.abs(key - home[cells]) > SAME_HOME], minlength=n_cells) == 0)
+        certain = alike & (np.abs(home) <= SAME_HOME)  # no replicate changes their weights
+        touched = sparse.csr_array(has_rows[:, None].astype(float))
+        return Support(
+            touched, np.array([self.df]), alike & ~certain, home, certain & (not self.calibrations)
+        )
 
     @cached_property
     def _signature(self) -> Array:
         """A number that is equal for rows that every replicate treats alike, as it does those of one PSU."""
         count = len(self.scales)
-        mix = np.random.default_rng(0).uniform(1, 2, count)
+        mix = np.random.default_rng(0).normal(size=count) * (self.scales > 0)
         parts = blocks(len(self.base_weights), count, 8192)
         mixed = np.concatenate([mix @ self.source.read(slice(0, count), rows) for rows in parts])
-        return divide(mixed, self.base_weights)
+        return divide(mixed, self.base_weights) - mix.sum()
 
     def covariance(self, rows: Rows, estimator: Estimator) -> Covariance:
+        return combine(self._estimates(rows, estimator), estimator.estimate, self.scales, self.center)
+
+    def cell_totals(self, rows: Rows, estimator: Estimator, cells: Array) -> ReplicatedTotals:
+        return ReplicatedTotals(
+            estimator.estimate, self._estimates(rows, estimator), self.scales, self.center
+        )
+
+    def _estimates(self, rows: Rows, estimator: Estimator) -> Array:
         count, estimates = len(self.scales), []
         with progress_bar(count, "Replicates") as bar:
             for start in range(0, count, _BATCH):
                 batch = self._batch(slice(start, min(start + _BATCH, count)), rows, bar)
                 estimates.append(estimator.replicate(batch))
                 bar.update(batch.count)
-        return self._combine(np.vstack(estimates), estimator.estimate)
+        return np.vstack(estimates)
 
     def _batch(self, chosen: slice, rows: Rows, bar: Any) -> Replicates:
         def read(replicates: slice, part: slice) -> Array:
@@ -146,21 +160,48 @@ class Replication:
 
         return Replicates(length(chosen), length(rows), read)
 
-    def _combine(self, estimates: Array, estimate: Array) -> Covariance:
-        """An estimate's variance uses the replicates that gave it, scaled up to stand for all of them."""
-        usable = np.isfinite(estimates)
-        deviations = np.where(usable, estimates - estimate, 0.0)
-        if self.center == "mean":
-            deviations -= usable * divide(deviations.sum(axis=0), usable.sum(axis=0))
-        deviations *= np.sqrt(self.scales)[:, None]
-        deviations *= np.sqrt(divide(self.scales.sum(), self.scales @ usable, fill=np.nan))
-        failed = int((~usable).any(axis=1).sum())
-        if not failed:
-            return Covariance(deviations.T @ deviations)
-        note = (
-            f"{counted(failed, 'replicate')} of {len(usable):,} gave no estimate, being empty in a domain, "
-            "singular or not convergent. Each variance uses the others, scaled up to the full number, and "
-            "may be too small."
+
+def combine(estimates: Array, estimate: Array, scales: Array, center: str) -> Covariance:
+    """An estimate's variance uses the replicates that gave it, scaled up to stand for all of them."""
+    estimates, scales = estimates[scales > 0], scales[scales > 0]
+    usable = np.isfinite(estimates)
+    deviations = np.where(usable, estimates - estimate, 0.0)
+    if center == "mean":
+        deviations -= usable * divide(deviations.sum(axis=0), usable.sum(axis=0))
+    deviations *= np.sqrt(scales)[:, None]
+    deviations *= np.sqrt(divide(scales.sum(), scales @ usable, fill=np.nan))
+    failed = int((~usable).any(axis=1).sum())
+    note = (
+        f"{counted(failed, 'replicate')} of {len(usable):,} gave no estimate, being empty in a domain, "
+        "singular or not convergent. Each variance uses the others, scaled up to the full number, and "
+        "may be too small."
+    )
+    return Covariance(deviations.T @ deviations, (note,) * bool(failed))
+
+
+@record("replicated-totals")
+@dataclass(frozen=True, eq=False)
+class ReplicatedTotals:
+    """`CellTotals` as their value in each replicate."""
+
+    estimate: Array
+    replicates: Array
+    scales: Array
+    center: str
+
+    def merged(self, codes: Array, n_groups: int) -> ReplicatedTotals:
+        estimate, replicates = (
+            group_sums(each.T, codes, n_groups).T for each in (self.estimate, self.replicates)
         )
-        warn(note)
-        return Covariance(deviations.T @ deviations, (note,))
+        return replace(self, estimate=estimate, replicates=replicates)
+
+    def covariance(self) -> Covariance:
+        return combine(self.replicates, self.estimate, self.scales, self.center)
+
+    def shares_covariance(self, cells: Array) -> Covariance:
+        estimate, replicates = (
+            divide(each, each.sum(axis=-1, keepdims=True), fill=np.nan)
+            for each in (self.estimate[cells], self.replicates[:, cells])
+        )
+        found = combine(replicates, estimate, self.scales, self.center)
+        return replace(found, matrix=without_rounding(found.matrix, 1e-30 * self.scales.sum() * estimate**2))

@@ -16,7 +16,7 @@ from .estimator import Rows
 from .linearization import Linearization
 from .replicate_columns import check_fay
 from .replication import Recipe, Replication, Source
-from .stages import Stage
+from .stages import NOTHING_TO_AVERAGE, Stage
 
 MAX_REPLICATES = 20_000
 MAX_FACTORS = 500_000_000
@@ -39,7 +39,7 @@ class PSUFactors:
 @record("jackknife")
 @dataclass(frozen=True, eq=False)
 class Jackknife:
-    """Replicate r drops PSU ``dropped[r]`` and scales up the rest of its stratum."""
+    """Replicate r drops PSU ``dropped[r]`` and scales up the rest of its stratum, or else of the sample."""
 
     weights: Array
     stage: Stage
@@ -51,6 +51,7 @@ class Jackknife:
         size = self.stage.size[strata]
         factors = np.where(self.stage.pool[units] == strata, divide(size, size - 1), 1.0)
         factors[units == dropped] = 0
+        factors *= np.where(size == 1, 1 + 1 / max(len(self.stage.pool) - 1, 1), 1.0)
         return factors * self.weights[rows]
 
 
@@ -79,7 +80,14 @@ def generate(plan: Linearization, recipe: Recipe) -> Replication:
     spread = np.sqrt(1 - stage.fraction) * varies
     make = {"jackknife": _jackknife, "brr": _brr, "bootstrap": _bootstrap}[recipe.method]
     source, scales = make(weights, stage, spread, recipe)
-    scales = scales * stage.inflation(plan.single_psu, np.flatnonzero(weights))
+    if isinstance(source, PSUFactors) and (varies & (stage.size == 1)).any():
+        # Keeping the number of PSUs measures a lonely one from the grand mean, and not from zero.
+        source.factors[:] = divide(source.factors, source.factors.mean(axis=1, keepdims=True))
+    averaging = stage.averaging(plan.single_psu, np.flatnonzero(weights))
+    if averaging is not None:
+        if np.isnan(averaging.inflation[0]):
+            raise SurveyError(NOTHING_TO_AVERAGE)
+        scales = scales * averaging.inflation
     label = f"brr, Fay {recipe.fay:g}" if recipe.fay else recipe.method
     made = Replication(weights, source, scales, label, structure=plan.uncalibrated(), recipe=recipe)
     for step in plan.calibrations:

@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._base import columns, grouping
 from .._base.arrays import Array, divide
-from .._base.errors import SurveyError, counted
+from .._base.errors import SurveyError, counted, listing, warn
 from .._base.records import record
-from .estimator import Rows, positions
+from .estimator import Rows, positions, touching
 
 SINGLE_PSU_RULES = ("error", "certainty", "center", "average")
+NOTHING_TO_AVERAGE = (
+    "single_psu='average' has nothing to average: at some stage, every stratum of a domain has one sampled "
+    "unit. Its errors are NaN. Use 'certainty' or 'center', or merge strata."
+)
 
 
 @record("stage")
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """One stage of sampling: units drawn from pools. A pool is a stratum, or a unit of the stage above.
+    """One stage of sampling: units drawn from pools. A pool is a stratum, or a unit above or a stratum of it.
 
     Attributes
     ----------
@@ -48,13 +54,13 @@ class Stage:
         """Pools that add to the variance, but have one unit to estimate it from."""
         return (self.size == 1) & (self.fraction < 1) & (self.reach > 0)
 
-    def inflation(self, rule: str, rows: Rows, cells: Array | None = None) -> Array:
-        """For each cell, what gives lonely pools the average variance of the others that it touches."""
+    def averaging(
+        self, rule: str, rows: Rows, cells: Array | None = None, n_cells: int = 1
+    ) -> Averaging | None:
+        """What `rule` needs to fill in for lonely pools, if it does."""
         if rule != "average" or not self.lonely.any():
-            return np.ones(1)
-        n_pools, pools = len(self.size), self.pool[self.units(rows)]
-        cell, pool = np.divmod(np.unique(pools if cells is None else cells * n_pools + pools), n_pools)
-        return divide(np.bincount(cell), np.bincount(cell, ~self.lonely[pool]), fill=np.nan)
+            return None
+        return Averaging(touching(cells, n_cells, self.pool[self.units(rows)], len(self.size)), self.lonely)
 
     def multipliers(self, rule: str) -> Array:
         """Each pool's multiplier for the sum of squares of its units' totals."""
@@ -66,6 +72,25 @@ class Stage:
         return replace(self, fraction=np.zeros(len(self.size)))
 
 
+@record("averaging")
+@dataclass(frozen=True, eq=False)
+class Averaging:
+    """The pools that each cell touches, and which pools are lonely."""
+
+    touched: Any
+    lonely: Array
+
+    @property
+    def inflation(self) -> Array:
+        """For each cell, what gives its lonely pools the average variance of its others, or NaN."""
+        every, others = self.touched @ np.ones(len(self.lonely)), self.touched @ ~self.lonely
+        return np.where(every > 0, divide(every, others, fill=np.nan), 1.0)
+
+    def merged(self, members: Any) -> Averaging:
+        """The same for the groups of cells that the rows of `members` mark."""
+        return Averaging(sparse.csr_array(sparse.csr_array(members) @ self.touched).sign(), self.lonely)
+
+
 def first_stage(unit: Array | None, pool: Array) -> Stage:
     """A first stage that is sampled with replacement."""
     size = np.bincount(pool)
@@ -73,7 +98,12 @@ def first_stage(unit: Array | None, pool: Array) -> Stage:
 
 
 def read_stages(
-    frame: pd.DataFrame, strata: list[Hashable], clusters: list[Hashable], fpc: list[Hashable], rule: str
+    frame: pd.DataFrame,
+    strata: list[Hashable],
+    clusters: list[Hashable],
+    fpc: list[Hashable],
+    rule: str,
+    later_strata: Sequence[list[Hashable]] = (),
 ) -> tuple[Stage, ...]:
     """The stages that these columns describe, checked."""
     if len(fpc) > max(len(clusters), 1):
@@ -81,18 +111,22 @@ def read_stages(
             f"fpc names {len(fpc)} columns, but the design has {counted(max(len(clusters), 1), 'stage')}. "
             "Name a cluster column for each stage; a row identifier will do for the last."
         )
-    above = np.zeros(len(frame), dtype=np.intp)
-    if strata:
-        above, _ = grouping.cross([_labels(frame, name, "strata") for name in strata])
     sizes = [_read_fpc(frame, name) for name in fpc]
     are_fractions = all(values.max() <= 1 for values in sizes)
-    reach = np.ones(int(above.max()) + 1)
-    stages = []
-    for depth in range(max(len(clusters), 1)):
+    above, reach, stages = np.zeros(len(frame), dtype=np.intp), np.ones(1), []
+    names: list[Hashable] = []
+    for depth, own in enumerate([strata, *(later_strata or [[] for _ in clusters[1:]])]):
+        if own:
+            role = "stage_strata" if depth else "strata"
+            outer, (above, count) = above, grouping.cross([above, *(_labels(frame, n, role) for n in own)])
+            reach = reach[outer[grouping.one_row_each(above, count)]]
         stage = first_stage(None, above)
         if clusters:
             stage = first_stage(*_nest(_labels(frame, clusters[depth], "clusters"), above))
-        pools = _Pools(frame, [*strata, *clusters[:depth]], above)
+        if depth == 0 and len(strata) > 1 and len(clusters) > 1:
+            _check_crossing(frame, strata, clusters[0], len(stage.pool))
+        pools = _Pools(frame, [*names, *own], above)
+        names = [*pools.names, *clusters[depth : depth + 1]]
         if depth < len(fpc):
             fraction = _fractions(sizes[depth], are_fractions, stage.size, pools, fpc[depth])
             stage = replace(stage, fraction=fraction)
@@ -103,6 +137,31 @@ def read_stages(
         if stage.unit is not None:
             above, reach = stage.unit, (reach * stage.fraction)[stage.pool]
     return tuple(stages)
+
+
+def read_stage_strata(given: Any, n_stages: int) -> list[list[Hashable]]:
+    """The columns that stratify each stage after the first."""
+    if given is None:
+        return []
+    each = list(given) if isinstance(given, list | tuple) else [given]
+    if len(each) != n_stages - 1:
+        raise SurveyError(
+            f"stage_strata has {len(each)} entries, and clusters names "
+            f"{counted(max(n_stages - 1, 0), 'stage')} after the first. Give one for each: a column, a list "
+            "of columns to cross, or None. A row identifier will do for the last stage's clusters."
+        )
+    return [columns.names_of(entry, "stage_strata") for entry in each]
+
+
+def _check_crossing(frame: pd.DataFrame, strata: list[Hashable], psu: Hashable, n_psus: int) -> None:
+    """R takes one column of strata for each stage. Crossed instead, the later ones cut PSUs into pieces."""
+    _, whole = grouping.cross([_labels(frame, strata[0], "strata"), _labels(frame, psu, "clusters")])
+    if whole < n_psus:
+        warn(
+            f"The columns of strata are crossed, and {listing(strata[1:])} splits the {whole:,} PSUs of "
+            f"{psu!r} into {n_psus:,}. Pass strata of later stages as stage_strata=. If the crossing is "
+            "meant, and labels of PSUs only repeat, combine the columns into one."
+        )
 
 
 def weights_from_fractions(stages: tuple[Stage, ...], n_rows: int) -> Array:

@@ -2,48 +2,100 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import linalg, sparse
 
 from .._base import columns, grouping
 from .._base.arrays import Array
-from .._base.errors import SurveyError, counted, listing
-from .._formula import MAX_COLUMNS, build
-from .calibration import Controls
+from .._base.errors import SurveyError, counted, listing, warn
+from .._formula import MAX_COLUMNS, Terms, build
+from .._numerics.linalg import column_norms, is_well_conditioned, redundant, takes_part, triangle
+from .calibration import Controls, conflict_error
+
+# Margins may differ by the first of these shares, and by up to the second if their last digits explain it.
+_ROUNDING_GAPS = 0.002, 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class _Margin:
+    """Each row's category, and what is known of the categories. Rows of zero weight join the first."""
+
+    codes: Array
+    levels: pd.DataFrame
+    labels: tuple[str, ...]
+    totals: Array
 
 
 def post_strata(frame: pd.DataFrame, weights: Array, by: Any, totals: Any) -> Controls:
     names = columns.names_of(by, "by")
-    codes, labels, values = _margin(frame, weights, names, totals)
-    matrix = sparse.csr_array(sparse.identity(len(values)))
-    return Controls(f"post-stratified on {listing(names)}", tuple(names), labels, codes, matrix, values)
+    margin = _margin(frame, weights, names, totals)
+    matrix, label = (
+        sparse.csr_array(sparse.identity(len(margin.totals))),
+        f"post-stratified on {listing(names)}",
+    )
+    return Controls(label, tuple(names), margin.labels, margin.codes, matrix, margin.totals)
 
 
 def raking_margins(frame: pd.DataFrame, weights: Array, margins: Any) -> Controls:
     if not isinstance(margins, Mapping) or not margins:
         raise SurveyError("margins must map each column to its totals, as in {'sex': {'f': 510, 'm': 490}}.")
     read = [_margin(frame, weights, columns.names_of(by, "margins"), given) for by, given in margins.items()]
-    codes, labels, values = zip(*read, strict=True)
-    sums = np.array([each.sum() for each in values])
-    if np.ptp(sums) > 1e-6 * sums.max():
-        seen = listing(f"{by} sums to {total:,.10g}" for by, total in zip(margins, sums, strict=True))
-        raise SurveyError(f"The margins conflict: {seen}. Scale them to one population size.")
-    pattern, n_patterns = grouping.cross(codes)
+    pattern, n_patterns = grouping.cross([each.codes for each in read])
     rows = grouping.one_row_each(pattern, n_patterns)
-    sizes = tuple(len(each) for each in values)
-    indices = np.column_stack([each[rows] for each in codes]) + np.cumsum([0, *sizes[:-1]])
+    sizes = tuple(len(each.totals) for each in read)
+    indices = np.column_stack([each.codes[rows] for each in read]) + np.cumsum([0, *sizes[:-1]])
     pointers = np.arange(0, indices.size + 1, len(sizes))
     matrix = sparse.csr_array((np.ones(indices.size), indices.ravel(), pointers), (n_patterns, sum(sizes)))
-    variables = tuple(name for by in margins for name in columns.names_of(by, "margins"))
-    # What rounding left between the margins would keep the sweeps from settling.
-    targets = np.concatenate([each * sums[0] / each.sum() for each in values])
+    variables = tuple(name for each in read for name in each.levels.columns)
+    labels = tuple(label for each in read for label in each.labels)
     return Controls(
-        f"raked to {listing(margins)}", variables, sum(labels, ()), pattern, matrix, targets, sizes
+        f"raked to {listing(margins)}", variables, labels, pattern, matrix, _reconciled(read), sizes
     )
+
+
+def _reconciled(margins: list[_Margin]) -> Array:
+    """The totals, each margin scaled to agree with those before it. A gap would keep raking going."""
+    totals, scaled = [each.totals for each in margins], []
+    for i, j in sorted(itertools.combinations(range(len(margins)), 2), key=max):
+        pair = margins[i], margins[j]
+        shared = [name for name in pair[0].levels if name in pair[1].levels]
+        codes = [
+            grouping.group_rows(each.levels[shared])[0]
+            if shared
+            else np.zeros(len(each.totals), dtype=np.intp)
+            for each in pair
+        ]
+        first, second = (np.bincount(own, each.totals) for own, each in zip(codes, pair, strict=True))
+        rounding = sum(
+            np.bincount(own) * _last_digit(each.totals) / 2 for own, each in zip(codes, pair, strict=True)
+        )
+        gap = np.abs(first - second) / first
+        worst = int(np.argmax(gap - np.clip(rounding / first, *_ROUNDING_GAPS)))
+        seen = listing(
+            f"{listing(each.levels)} sums to {sums[worst]:,.10g}"
+            for each, sums in zip(pair, (first, second), strict=True)
+        ) + (f" in one level of {listing(shared)}" if shared else "")
+        if gap[worst] > np.clip(rounding / first, *_ROUNDING_GAPS)[worst]:
+            raise SurveyError(f"The margins conflict: {seen}. Scale them to one population size.")
+        scaled += [seen] * bool(gap.max() > 1e-6)
+        totals[j] = (
+            totals[j] * (np.bincount(codes[0], totals[i]) / np.bincount(codes[1], totals[j]))[codes[1]]
+        )
+    if scaled:
+        warn(f"The margins differ as if by rounding ({scaled[0]}), so each was scaled to those before it.")
+    return np.concatenate(totals)
+
+
+def _last_digit(values: Array) -> float:
+    """The power of ten to which some numbers seem to be rounded."""
+    units = 10.0 ** np.arange(np.ceil(np.log10(values.max())), -7, -1)
+    return next((unit for unit in units if np.allclose(values / unit, np.rint(values / unit), 0, 1e-6)), 0.0)
 
 
 def regression_controls(frame: pd.DataFrame, weights: Array, formula: str, totals: Any) -> Controls:
@@ -62,18 +114,51 @@ def regression_controls(frame: pd.DataFrame, weights: Array, formula: str, total
                 f"calibrate: totals must be given for exactly {listing(names, 30)}, not {listing(given, 30)}."
             )
         totals = [given[name] for name in names]
+    else:
+        _check_order(built.coding.terms)
     values = _finite(totals, "calibrate")
     if values.shape != (len(names),):
         raise SurveyError(f"calibrate: give one total for each of {listing(names, 30)}.")
-    pattern = np.maximum(np.cumsum(built.mask) - 1, 0)
-    return Controls(
-        f"calibrated to {formula}",
-        tuple(built.coding.variables),
-        tuple(names),
-        pattern,
-        sparse.csr_array(built.exog),
-        values,
+    pattern, label = np.maximum(np.cumsum(built.mask) - 1, 0), f"calibrated to {formula}"
+    kept, matrix, values = _well_conditioned(built.exog, values, names)
+    return Controls(label, tuple(built.coding.variables), kept, pattern, sparse.csr_array(matrix), values)
+
+
+def _check_order(terms: Terms) -> None:
+    written = [term for term in terms.factors if terms.positions.get(term)]
+    by_degree = sorted(written, key=lambda term: len(terms.factors[term]))
+    if not written == by_degree == [term for term, found in terms.positions.items() if found]:
+        warn(
+            f"calibrate: the totals are read in patsy's order, {listing(terms.names, 30)}, which is not that "
+            "of the formula as it is written or as R reads it. Give them by name, as a dict."
+        )
+
+
+def _well_conditioned(matrix: Array, totals: Array, names: list[str]) -> tuple[tuple[str, ...], Array, Array]:
+    """The same controls, less any that are redundant, and with each quantity net of those before it.
+
+    The cross-products of a year and its square would lose every digit that parts them. Indicators are left as
+    they are, which keeps them sparse.
+    """
+    norms = column_norms(matrix)
+    if is_well_conditioned(matrix, norms):
+        return tuple(names), matrix, totals
+    factor, is_indicator = triangle(matrix, norms), ((matrix == 0) | (matrix == 1)).all(axis=0)
+    order = np.argsort(~is_indicator, kind="stable").tolist()
+    dropped = redundant(factor, order)
+    kept = [j for j in order if j not in dropped]
+    relations = np.linalg.lstsq(factor[:, kept], factor[:, dropped], rcond=None)[0]
+    ours, theirs = (totals / norms)[kept], (totals / norms)[dropped]
+    conflict = np.abs(ours @ relations - theirs) > 1e-9 * (np.abs(ours) @ np.abs(relations) + np.abs(theirs))
+    if conflict.any():
+        involved = {*np.array(kept)[takes_part(relations[:, conflict])], *np.array(dropped)[conflict]}
+        raise conflict_error(listing(names[j] for j in sorted(involved)), "")
+    basis = (
+        linalg.solve_triangular(np.linalg.qr(factor[:, kept], mode="r"), np.eye(len(kept)))
+        / norms[kept, None]
     )
+    basis[:, is_indicator[kept]] = np.eye(len(kept))[:, is_indicator[kept]]
+    return tuple(names[j] for j in kept), matrix[:, kept] @ basis, totals[kept] @ basis
 
 
 def _finite(totals: Any, role: str) -> Array:
@@ -83,10 +168,7 @@ def _finite(totals: Any, role: str) -> Array:
     return values
 
 
-def _margin(
-    frame: pd.DataFrame, weights: Array, names: list[Hashable], totals: Any
-) -> tuple[Array, tuple[str, ...], Array]:
-    """Each row's category, and the categories' labels and totals. Rows of zero weight join the first."""
+def _margin(frame: pd.DataFrame, weights: Array, names: list[Hashable], totals: Any) -> _Margin:
     role = f"totals of {listing(names)}"
     if not names or not isinstance(totals, Mapping | pd.Series):
         raise SurveyError(f"{role}: give a column, and a Series or dict from each of its levels to a total.")
@@ -96,7 +178,8 @@ def _margin(
     if len(given) < len(totals):
         raise SurveyError(f"{role}: a level is given twice.")
     weighted = weights != 0
-    found, keys = _categories(frame, weighted, names)
+    found, levels = _categories(frame, weighted, names)
+    keys = list(levels.itertuples(index=False, name=None))
 
     def label(key: tuple[Any, ...]) -> str:
         return f"({grouping.describe_row(dict(zip(names, key, strict=False)))})"
@@ -120,10 +203,10 @@ def _margin(
         raise SurveyError(f"{role}: the sample has rows in {listing(bad)}, so the total must be positive.")
     codes = np.zeros(len(frame), dtype=np.intp)
     codes[weighted] = found
-    return codes, tuple(map(label, keys)), values
+    return _Margin(codes, levels, tuple(map(label, keys)), values)
 
 
-def _categories(frame: pd.DataFrame, keep: Array, names: list[Hashable]) -> tuple[Array, list[Any]]:
+def _categories(frame: pd.DataFrame, keep: Array, names: list[Hashable]) -> tuple[Array, pd.DataFrame]:
     chosen = pd.DataFrame({name: columns.column(frame, name, "by") for name in names})[keep]
     for name, series in chosen.items():
         absent = int(columns.missing(series).sum())
@@ -132,4 +215,4 @@ def _categories(frame: pd.DataFrame, keep: Array, names: list[Hashable]) -> tupl
     codes, labels = grouping.group_rows(chosen)
     if len(labels) > MAX_COLUMNS:
         raise SurveyError(f"{listing(names)} has {len(labels):,} categories; the limit is {MAX_COLUMNS:,}.")
-    return codes, list(labels.itertuples(index=False, name=None))
+    return codes, labels

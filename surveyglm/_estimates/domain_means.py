@@ -15,7 +15,7 @@ from .._base.arrays import Array, divide, root
 from .._base.errors import SurveyError, check_choice, warn
 from .._base.summary import Summary, format_df
 from .._design import locate
-from .._formula import read_response
+from .._formula import event_of, read_response
 from .._inference.corrected_test import CorrectedTest, correct, tabulate
 from .._inference.estimates import Estimates, level_caption
 from .._inference.hypotheses import relative_eigenvalues
@@ -64,6 +64,7 @@ class DomainMeans(Estimates):
         facts.append(("Design df", "unknown" if data.df is None else format_df(data.df)))
         params = pd.Series(data.means, index=index, name=data.response)
         super().__init__("Domain means", params, cov, data.domain_df, facts, data.notes)
+        self._meaning = {"event": event_of(data.facts, data.response)}
 
     @classmethod
     def from_data(
@@ -234,8 +235,10 @@ class DomainMeans(Estimates):
         matrix, labels = means_tests.read_contrasts(self._data, self._params.index, C)
         means_tests.check_estimable(self._data, matrix)
         cov, df = self._covariance("Contrasts' errors"), means_tests.contrast_df(self._data, matrix != 0)
+        means_tests.warn_if_constant(self._data, np.asarray(matrix.any(axis=0)))
         params = pd.Series(matrix @ self._data.means, index=labels)
-        return Estimates("Contrasts of domain means", params, matrix @ cov @ matrix.T, df, self._facts)
+        made = Estimates("Contrasts of domain means", params, matrix @ cov @ matrix.T, df, self._facts)
+        return made._defined_by(self._meaning)
 
     def pairwise(self, *, adjust: str = "holm", alpha: float = 0.05) -> pd.DataFrame:
         """The difference of each pair of means, first less second.
@@ -251,6 +254,7 @@ class DomainMeans(Estimates):
             raise SurveyError(
                 f"Pairwise differences need from 2 to {_MAX_PAIRWISE} domains, and there are {n:,}."
             )
+        means_tests.warn_if_constant(data, np.ones(n, dtype=bool))
         i, j = np.triu_indices(n, 1)
         se = root(cov[i, i] + cov[j, j] - 2 * cov[i, j])
         df = None if data.support is None else data.support.pair_df(i, j)
@@ -329,7 +333,7 @@ class DomainMeans(Estimates):
             raise SurveyError("There is one domain, so nothing to compare. Name factors in by=.")
         terms = [":".join(each) for k in range(len(names)) for each in itertools.combinations(names, k + 1)]
         options = {"statistic": statistic, "correction": correction, "weighting": weighting}
-        return tabulate({term: self.test_terms(term, **options) for term in terms})
+        return tabulate(terms, lambda term: self.test_terms(term, **options))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return records.reduce(self._data)

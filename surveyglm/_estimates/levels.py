@@ -124,7 +124,9 @@ class Levels:
         within, between = (
             np.einsum("jk,jk->j", left @ each, right) for each in (moments.within, moments.between)
         )
-        squares = divide(np.bincount(codes, weights**2), moments.group_weights**2) if stretch != 1 else None
+        squares = (
+            np.bincount(codes, divide(weights, moments.group_weights[codes]) ** 2) if stretch != 1 else None
+        )
 
         def scores(rows: slice) -> Array:
             out = np.zeros((len(left), rows.stop - rows.start))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._base import grouping
 from .._base.arrays import Array, divide
-from .._base.errors import warn
+from .._base.errors import SurveyError, warn
 from .._base.records import record
 from .._base.summary import row_facts
 from .._design import Domain, Support
@@ -87,6 +87,21 @@ class MeansData:
         return DomainMeans(self)
 
 
+def support_notes(labels: pd.DataFrame, support: Support) -> list[str]:
+    """What to say of the domains that have rows, but too few PSUs for a variance or for limits."""
+    troubles = {
+        "lies within one PSU, so its variance cannot be estimated: its se and limits are NaN": support.alone,
+        "has no design degrees of freedom, so limits that rest on its variance are NaN": (
+            ~support.alone & (support.df == 0) & (support.n_psus > 0)
+        ),
+    }
+    return [
+        f"The domain {grouping.describe_rows(labels[which]) + ' ' if labels.shape[1] else ''}{trouble}."
+        for trouble, which in troubles.items()
+        if which.any()
+    ]
+
+
 def from_rows(
     response: Response, factors: pd.DataFrame, domain: Domain, keep: Array, mask: Array
 ) -> MeansData:
@@ -98,6 +113,10 @@ def from_rows(
     check_cell_count(len(labels), dict(labels.nunique()), "For a continuous regressor use SurveyGLM.")
     weights, counts = domain.weights, np.bincount(cells)
     sums = np.bincount(cells, weights)
+    if not sums.all():
+        raise SurveyError(
+            "Negative calibrated weights cancel the others in a domain, so it has no mean. Use rake()."
+        )
     # Summing about a value of each cell keeps a constant cell exact, and a large mean accurate.
     anchor = y[grouping.one_row_each(cells, len(labels))]
     means = anchor + np.bincount(cells, weights * (y - anchor[cells])) / sums
@@ -105,19 +124,12 @@ def from_rows(
     covariance = domain.covariance(cell_means(y, cells, sums, means))
     support = domain.cell_support(cells, len(labels))
     cov, notes, alone = covariance.matrix, list(covariance.notes), support.alone
-    if not np.isnan(cov).all():
+    if not domain.is_within_one_psu:
         alone = alone | np.isnan(cov.diagonal())
         cov = np.where(alone[:, None] | alone, 0.0, cov)
-        for which, trouble in (
-            (alone, "lies within one PSU, so its variance cannot be estimated: its se and limits are NaN"),
-            (~alone & (support.df == 0), "has no design degrees of freedom, so its limits are NaN"),
-        ):
-            if which.any():
-                name = (
-                    f"The domain {grouping.describe_rows(labels[which])}" if labels.shape[1] else "The domain"
-                )
-                notes.append(f"{name} {trouble}.")
-                warn(notes[-1])
+        for note in support_notes(labels, support):
+            notes.append(note)
+            warn(note)
     facts = [("Event", f"{response.name} = {response.event}")] if response.event else []
     facts += [("Design", domain.describe()), *row_facts(len(mask), int(keep.sum()), domain.n)]
     known: dict[str, Any] = {

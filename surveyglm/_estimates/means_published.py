@@ -12,7 +12,7 @@ from .._base.arrays import Array
 from .._base.errors import SurveyError, check_positive, warn
 from .._design import Support
 from .means_data import MeansData
-from .published import Published, read_df, read_eigenvalues
+from .published import Published, read_df, read_eigenvalues, warn_of_rounded
 
 
 def from_published(frame: Any, response: Any, by: Any, **given: Any) -> MeansData:
@@ -41,6 +41,10 @@ def from_published(frame: Any, response: Any, by: Any, **given: Any) -> MeansDat
     variances = cov.diagonal() if cov is not None else None if se is None else se**2
     # A mean of 0 or 1 has no design effect, and needs none.
     deff = read("deff", optional=(variances is not None) | (means == 0) | (means == 1))
+    if cov is None and variances is not None and variances.any():
+        rounded = (variances == 0) & ~np.isin(means[order], (0, 1))
+        if rounded.any():
+            warn_of_rounded(grouping.describe_rows(labels[rounded]), deff is not None)
     if shares is not None and not shares.all():
         raise SurveyError(
             f"shares={given['shares']!r} is zero for {grouping.describe_rows(labels[shares == 0])}."

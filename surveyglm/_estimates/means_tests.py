@@ -13,9 +13,9 @@ from scipy import linalg
 
 from .._base import columns, grouping
 from .._base.arrays import Array, divide
-from .._base.errors import SurveyError, check_choice, listing
+from .._base.errors import SurveyError, UntestableError, check_choice, listing, warn
 from .._formula.terms import split
-from .._inference.cell_tests import bounds
+from .._inference.bounds import bounds, total_deff, without_zeros
 from .._inference.corrections import Evidence
 from .._inference.hypotheses import Contrasts, rao_scott_advice, relative_eigenvalues
 from .._numerics.linalg import span
@@ -104,9 +104,24 @@ def contrast_df(data: MeansData, involved: Array) -> Any:
 def check_estimable(data: MeansData, matrix: Array) -> None:
     involved = matrix.any(axis=0)
     if (involved & data.unestimable).any() and not data.unestimable.all():
-        raise SurveyError(
+        raise UntestableError(
             f"The variance of {data.where(involved & data.unestimable)} is unknown, as when it lies "
             "within one PSU. Merge that domain with another, or leave it out."
+        )
+
+
+def warn_if_constant(data: MeansData, involved: Array) -> None:
+    """A domain whose response happens not to vary shows no sampling error, though it has one."""
+    variances, srs = data.uncertainty()[1], data.srs_variances()
+    if variances is None:
+        return
+    constant = involved & (variances == 0) & ~data.unestimable & (True if srs is None else srs == 0)
+    constant &= True if data.support is None else ~data.support.exact
+    if constant.any() and variances.any():
+        warn(
+            f"{data.where(constant)} shows no variance, so comparisons take its mean as exact, and their "
+            "p-values may be far too small. For proportions use SurveyTable.test_independence() or "
+            "SurveyLogitQL."
         )
 
 
@@ -137,11 +152,16 @@ def contrast_evidence(
         contrasts = Contrasts.of(matrix, effects, cov, np.diag(np.sqrt(np.asarray(reference))))
         constant = involved & (cov.diagonal() == 0)
         advice = f"{data.where(constant)} has no variance. " if constant.any() else ""
-        return contrasts.wald(hypothesis, df, advice + rao_scott_advice("modified"), relative)
+        evidence = contrasts.wald(hypothesis, df, advice + rao_scott_advice("modified"), relative)
+        warn_if_constant(data, involved)
+        return evidence
     weighting = weighting or (
         "srs" if data.srs_variances() is not None else "se" if variances is not None else "equal"
     )
-    return _modified(data, matrix, effects, hypothesis, df, weighting)
+    evidence = _modified(data, matrix, effects, hypothesis, df, weighting)
+    if weighting in ("se", "srs"):
+        warn_if_constant(data, involved)
+    return evidence
 
 
 def _modified(
@@ -161,7 +181,7 @@ def _modified(
         )
     reference = np.nan_to_num(reference, nan=1.0)
     if span((matrix * np.sqrt(reference)).T).shape[1] < span(matrix.T).shape[1]:
-        raise SurveyError(
+        raise UntestableError(
             f"{data.where(matrix.any(axis=0) & (reference == 0))} have no variance to weight by. Use "
             "weighting='equal'."
         )
@@ -172,7 +192,10 @@ def _modified(
     largest = data.eigenvalues if weighting == "srs" else None
     if cov is not None:
         largest = relative_eigenvalues(cov, scale)
-    factors = bounds(float(variances @ scale**2), largest, k, n)
+    seen = (scale > 0) & ((variances > 0) | (cov is not None))
+    if largest is not None:
+        largest = without_zeros(largest, int((~seen).sum()))
+    factors = bounds(total_deff(np.where(seen, variances * scale**2, np.nan), np.ones(n)), largest, k, n)
     factors["first-order"] = "the covariance between domains (cov= or diff_deff=)"
     factors["nearly-conservative"] = "a table of proportions"
     value, own = float(contrasts.effects @ contrasts.effects), None if cov is None else contrasts.eigenvalues

@@ -11,7 +11,7 @@ import pandas as pd
 from .._base import columns, grouping
 from .._base.arrays import Array
 from .._base.errors import SurveyError, listing, warn
-from .._design import Domain
+from .._design import Support
 from .._formula import MAX_COLUMNS
 
 
@@ -29,15 +29,14 @@ def check_cell_count(count: int, sizes: dict[Hashable, int], remedy: str) -> Non
         )
 
 
-def confined_note(labels: pd.DataFrame, domain: Domain) -> list[str]:
-    """Warn of any combination of `labels` that lies within one PSU, and return the warning as a note."""
-    codes, cells = grouping.group_rows(labels)
-    alone = domain.cell_support(codes, len(cells)).alone
-    if not alone.any() or domain.is_within_one_psu:
+def confined_note(cells: pd.DataFrame, support: Support) -> list[str]:
+    """Warn of any of `cells` that lies within one PSU, and return the warning as a note."""
+    if not support.alone.any():
         return []
     note = (
-        f"{grouping.describe_rows(cells[alone])} lies within one PSU, so its own sampling variance cannot be "
-        "estimated. Errors and p-values that involve it are too small, or NaN. Merge it with another level."
+        f"{grouping.describe_rows(cells[support.alone])} lies within one PSU, so its own sampling variance "
+        "cannot be estimated. Errors and p-values that involve it are too small, or NaN. Merge it with "
+        "another level."
     )
     warn(note)
     return [note]

@@ -160,6 +160,14 @@ def check_plausible(deffs: Array, advice: str) -> None:
         warn(f"The cells' design effects come to about {typical:.3g}. Check that {advice}.")
 
 
+def warn_of_rounded(where: str, has_deff: bool) -> None:
+    if not has_deff:
+        warn(
+            f"The standard error of {where} is 0, which is taken as rounded and not as exact. Corrections "
+            "give it the mean design effect of the others. Give more digits, or deff=."
+        )
+
+
 def check_sequence(reordered: bool, index: pd.Index, role: str) -> None:
     """Warn if values without labels may follow the order of the user's frame, which was sorted."""
     if reordered:

@@ -23,32 +23,6 @@ def weighted_means(values: Array, weights: Array) -> Estimator:
     return Estimator(means, lambda rows: values[rows] - means, lambda totals: totals / total, replicate)
 
 
-def cell_totals(cells: Array, n_cells: int, weights: Array) -> Estimator:
-    """Each cell's total weight, in units of the full sample's."""
-    sums = np.bincount(cells, weights, minlength=n_cells)
-    total = sums.sum()
-
-    def scores(rows: slice) -> sparse.coo_array:
-        return cell_matrix(cells[rows], n_cells)
-
-    return Estimator(
-        sums / total, scores, lambda totals: totals / total, lambda batch: batch.totals(scores) / total
-    )
-
-
-def cell_shares(totals: Estimator) -> Estimator:
-    """Each cell's share of the total weight, from `cell_totals`."""
-
-    def transform(matrix: Array) -> Array:
-        return totals.transform(matrix - np.outer(totals.estimate, matrix.sum(axis=0)))
-
-    def replicate(batch: Replicates) -> Array:
-        found = totals.replicate(batch)
-        return divide(found, found.sum(axis=1, keepdims=True), fill=np.nan)
-
-    return Estimator(totals.estimate, totals.scores, transform, replicate)
-
-
 def cell_means(values: Array, cells: Array, sums: Array, means: Array) -> Estimator:
     """The `means` of `values` in cells whose weights sum to `sums`."""
     n_cells, residuals = len(sums), values - means[cells]

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from .._base import columns, grouping, records
-from .._base.arrays import Array, divide
+from .._base.arrays import Array
 from .._base.errors import SurveyError, check_choice, listing, warn
 from .._base.summary import Printable, Summary, format_df
 from .._inference import intervals
 from .._inference.corrected_test import CorrectedTest, correct, side_by_side
 from .._inference.estimates import level_caption
 from . import table_data, table_published, table_tests
+from .shares import shares_within
 from .table_data import TableData
 
 _NORMALIZE = {"all": None, "index": 0, "row": 0, "columns": 1, "column": 1}
@@ -115,7 +116,7 @@ class SurveyTable(Printable):
     @property
     def deff(self) -> pd.Series:
         """The cells' design effects; NaN for an empty cell, or if none were published."""
-        return pd.Series(self._estimates(None, 0.05, "logit")["deff"], index=self._index, name="deff")
+        return pd.Series(shares_within(self._data, ()).deff, index=self._index, name="deff")
 
     @property
     def eigenvalues(self) -> Array | None:
@@ -140,18 +141,10 @@ class SurveyTable(Printable):
             raise SurveyError(f"by={by!r} must name some of the table's factors: {listing(own)}.")
         return SurveyTable(self._data.margin(tuple(own.index(name) for name in names)))
 
-    def _estimates(self, given: tuple[int, ...] | None, alpha: float, interval: str) -> dict[str, Array]:
-        """Proportions of the whole, or within the levels of the axes `given`, with errors and limits."""
-        data = self._data
-        p, n = data.proportions, np.full(len(data.proportions), float(data.nobs))
-        variances = np.full(len(p), np.nan) if data.variances is None else data.variances
-        if given is not None:
-            p, variances, n = data.conditional(given)
-        se = np.sqrt(variances)
-        lower, upper = intervals.proportion_limits(interval, p, se, n, data.df, alpha).T
-        counts = np.full(len(p), np.nan) if data.counts is None else data.counts
-        deff = divide(variances, p * (1 - p) / np.maximum(n, 1e-300), fill=np.nan)
-        return {"proportion": p, "se": se, "deff": deff, "nobs": counts, "lower": lower, "upper": upper}
+    def _cells(self, alpha: float, interval: str) -> dict[str, Array]:
+        found, counts = shares_within(self._data, ()).columns(alpha, interval), self._data.counts
+        found["nobs"] = np.full(len(self._index), np.nan) if counts is None else counts
+        return {name: found[name] for name in ("proportion", "se", "deff", "nobs", "lower", "upper")}
 
     def to_frame(self, alpha: float = 0.05, *, interval: str = "logit") -> pd.DataFrame:
         """A row for each cell: its labels, proportion, se, deff, number of rows, and limits.
@@ -159,7 +152,7 @@ class SurveyTable(Printable):
         `interval` is ``"logit"``, which has no limits for an empty cell, or ``"korn-graubard"``, which has.
         """
         self._check_df()
-        return grouping.beside(self._data.labels, self._estimates(None, alpha, interval))
+        return grouping.beside(self._data.labels, self._cells(alpha, interval))
 
     def crosstab(
         self, normalize: str = "all", *, alpha: float = 0.05, interval: str = "logit"
@@ -169,7 +162,8 @@ class SurveyTable(Printable):
         Parameters
         ----------
         normalize : {"all", "index", "columns"}
-            Shares of the whole, of each row, or of each column. ``"row"`` and ``"column"`` work too.
+            Shares of the whole, of each row, or of each column. ``"row"`` and ``"column"`` work too. A row or
+            column is a domain, with the errors, df and limits that ``subset=`` would give it.
         alpha : float
         interval : {"logit", "korn-graubard"}
         """
@@ -180,9 +174,8 @@ class SurveyTable(Printable):
         if side is not None and self._data.cov is None:
             warn("Errors of row and column shares need the covariance of the cells (cov=), so they are NaN.")
         self._check_df()
-        found = self._estimates(
-            None if side is None else (last,) if side else tuple(range(last)), alpha, interval
-        )
+        axes = () if side is None else (last,) if side else tuple(range(last))
+        found = shares_within(self._data, axes).columns(alpha, interval)
         shown = ["proportion", "se", "lower", "upper"]
         if last == 0:
             return pd.DataFrame({name: found[name] for name in shown}, index=self._index)
@@ -235,9 +228,7 @@ class SurveyTable(Printable):
             )
         ]
         facts += [*data.facts, ("Design df", "unknown" if data.df is None else format_df(data.df))]
-        cells = pd.DataFrame(self._estimates(None, alpha, "logit"), index=self._index).dropna(
-            axis=1, how="all"
-        )
+        cells = pd.DataFrame(self._cells(alpha, "logit"), index=self._index).dropna(axis=1, how="all")
         tables, notes = [(level_caption(alpha, "Cells"), cells.head(200))], list(data.notes)
         if len(cells) > 200:
             notes.append(f"The first 200 of {len(cells):,} cells are shown. to_frame() has all.")

@@ -12,14 +12,13 @@ import pandas as pd
 from statsmodels.genmod import families
 
 from .._base import columns, grouping
-from .._base.arrays import Array, divide, group_sums
-from .._base.errors import SurveyError, warn
+from .._base.arrays import Array, group_sums, merged_covariance
+from .._base.errors import SurveyError
 from .._base.records import record
 from .._base.summary import row_facts
-from .._design import locate
-from .._inference.cell_tests import Cells, Grid, margin_covariances
+from .._design import CellTotals, Support, locate, unknown_covariance
+from .._inference.cell_tests import Cells, Grid
 from .microdata import check_cell_count, confined_note, empty_level_notes, factor_frame, grid_labels
-from .sums import cell_shares, cell_totals
 
 
 @record("table")
@@ -37,6 +36,8 @@ class TableData:
         The design effects as published, and the factors whose levels were published in another order.
     confined : bool
         Whether a level of some factor lies within one PSU.
+    totals, support
+        For a table from rows, what the design says of its cells and of any group of them.
     """
 
     labels: pd.DataFrame
@@ -54,6 +55,8 @@ class TableData:
     deffs: Array | None = None
     reordered: tuple[int, ...] = ()
     confined: bool = False
+    totals: CellTotals | None = None
+    support: Support | None = None
 
     @cached_property
     def cells(self) -> Cells:
@@ -85,7 +88,7 @@ class TableData:
                 moved = variances.reshape([grid.shape[axis] for axis in own]).transpose(np.argsort(new))
                 published[tuple(sorted(new))] = moved.ravel()
         variances = published.pop(tuple(range(len(axes))), None)
-        cov = None if self.cov is None else total(total(self.cov).T)
+        cov = None if self.cov is None else merged_covariance(self.cov, codes, size)
         return replace(
             self,
             labels=self.labels.iloc[grouping.one_row_each(codes, size), list(axes)].reset_index(drop=True),
@@ -97,26 +100,10 @@ class TableData:
             counts=None if self.counts is None else total(self.counts).astype(int),
             deffs=total(self.deffs) if len(axes) == len(grid.shape) else None,
             reordered=tuple(i for i, axis in enumerate(axes) if axis in self.reordered),
-            count_cov=None if self.count_cov is None else total(total(self.count_cov).T),
+            count_cov=None if self.count_cov is None else merged_covariance(self.count_cov, codes, size),
+            totals=self.totals and self.totals.merged(codes, size),
+            support=self.support and self.support.merged(codes, size),
         )
-
-    def conditional(self, axes: tuple[int, ...]) -> tuple[Array, Array, Array]:
-        """Each cell's share of its margin over `axes`, its variance, and the margin's sample size."""
-        codes = self.grid.codes(axes)
-        whole = np.bincount(codes, self.proportions)[codes]
-        p = divide(self.proportions, whole, fill=np.nan)
-        n = self.nobs * whole if self.counts is None else np.bincount(codes, self.counts)[codes]
-        if self.cov is None:
-            return p, p * np.nan, n
-        with_margin, of_margin = margin_covariances(self.cov, codes)
-        spread = self.cov.diagonal() - 2 * p * with_margin + p**2 * of_margin[codes]
-        variances = divide(np.maximum(spread, 0), whole**2, fill=np.nan)
-        # The shares of a margin that lies within one PSU move together, and cancel to rounding error.
-        unseen = (spread < 1e-10 * self.cov.diagonal()) & (self.cov.diagonal() > 0) & (p < 1)
-        if unseen.any():
-            where = grouping.describe_rows(self.labels.iloc[unseen, list(axes)].drop_duplicates())
-            warn(f"{where} lies within one PSU, so the errors and limits of its shares are NaN.")
-        return p, np.where(np.bincount(codes, unseen)[codes] > 0, np.nan, variances), n
 
     def revive(self) -> Any:
         from .table import SurveyTable  # the class that wraps this record
@@ -152,27 +139,35 @@ def from_data(data: Any, by: Any, design: Any, subset: Any) -> TableData:
                 "bands."
             )
     labels = grid_labels(factors, levels)
-    estimator = cell_totals(cells, len(labels), domain.weights)
-    if (estimator.estimate < 0).any():
-        where = grouping.describe_rows(labels[estimator.estimate < 0])
+    totals, support = domain.cell_totals(cells, len(labels)), domain.cell_support(cells, len(labels))
+    if (totals.estimate < 0).any():
+        where = grouping.describe_rows(labels[totals.estimate < 0])
         raise SurveyError(f"Negative calibrated weights give a negative share to {where}. Use rake().")
-    covariance = domain.covariance(cell_shares(estimator))
-    cov = covariance.matrix
+    if domain.is_within_one_psu:
+        covariance, confined = unknown_covariance(len(labels)).announced(), []
+    else:
+        covariance = totals.shares_covariance(np.arange(len(labels))).announced()
+        confined = [
+            note
+            for axis, (name, found) in enumerate(zip(factors, levels, strict=True))
+            for note in confined_note(
+                pd.DataFrame({name: found}), support.merged(grid.codes((axis,)), len(found))
+            )
+        ]
     has_wald_test = len(levels) > 1 and not domain.is_within_one_psu
-    confined = []
-    if domain.cell_support(cells, len(labels)).alone.any():  # a level can be confined only if its cells are
-        confined = [note for name in factors for note in confined_note(used[[name]], domain)]
     return TableData(
         labels,
         grid,
-        estimator.estimate,
+        totals.estimate,
         domain.n,
         domain.df,
         [("Design", domain.describe()), *row_facts(len(frame), int(keep.sum()), domain.n)],
         [*empty_level_notes(factors, levels, mask), *covariance.notes, *confined],
-        cov,
-        cov.diagonal(),
+        covariance.matrix,
+        covariance.matrix.diagonal(),
         counts=np.bincount(cells, minlength=len(labels)),
-        count_cov=domain.covariance(estimator).matrix if has_wald_test else None,
+        count_cov=totals.covariance().matrix if has_wald_test else None,
         confined=bool(confined),
+        totals=totals,
+        support=support,
     )

@@ -12,7 +12,7 @@ from .._base import columns, grouping
 from .._base.arrays import Array, divide, group_sums
 from .._base.errors import SurveyError, check_positive, listing, warn
 from .microdata import empty_level_notes, grid_labels
-from .published import Published, check_plausible, read_df, read_eigenvalues
+from .published import Published, check_plausible, read_df, read_eigenvalues, warn_of_rounded
 from .table_data import TableData, encode_grid
 
 
@@ -115,6 +115,10 @@ def _uncertainty(table: Published, raw: Array, n: float, given: dict[str, Any]) 
         return None, None
     advice = "se or cov is in the units of the proportion column, and that nobs is the whole sample size"
     check_plausible(divide(variances, p * (1 - p) / n)[~fixed], advice)
+    rounded = (variances == 0) & ~fixed
+    if cov is None and rounded.any() and variances.any():
+        warn_of_rounded(table.where(rounded), "deff" in known)
+        variances = np.where(rounded, known.get("deff", np.nan) * p * (1 - p) / n, variances)
     if cov is not None and abs(cov.sum()) > 0.1 * cov.trace():
         warn(
             "cov gives the sum of the proportions a variance, though that sum is fixed. If it holds only "

@@ -2,7 +2,7 @@
 
 from .building import Built, build, formula_columns
 from .coding import MAX_COLUMNS, Coding
-from .response import Response, read_response
+from .response import Response, event_of, read_response
 from .terms import Terms
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "Response",
     "Terms",
     "build",
+    "event_of",
     "formula_columns",
     "read_response",
 ]

@@ -26,6 +26,11 @@ from .terms import Terms
 MAX_COLUMNS = 5000
 
 _BOX = type(C([0]))
+# What patsy's stateful transforms learn from the rows, by the attribute that holds it.
+_LEARNED = {
+    "_all_knots": "knots",
+    **dict.fromkeys(["_sum", "current_mean", "current_M2", "_constraints"], "centring"),
+}
 _PROTOTYPE: dict[str, Any] = {}
 
 
@@ -103,6 +108,20 @@ class Factor:
         if self.levels is None and value.numbers is None:
             return Value(columns.numbers(value.labels, self.expression.name)[:, None])
         return value
+
+    def meaning(self) -> dict[str, Any]:
+        """What the factor's coefficients stand for, beyond their names."""
+        name = self.expression.name
+        found: dict[str, Any] = {"levels": self.levels, "scores": self.scored}
+        found["contrast"] = self.contrast and self.contrast.reduced[0].ravel().tolist()
+        for transform in self.transforms.values():
+            for key, learned in vars(transform).items():
+                if key in _LEARNED and learned is not None:
+                    count = getattr(transform, "_count", 1)  # center() keeps a sum
+                    found.setdefault(_LEARNED[key], []).extend(
+                        (np.ravel(learned) / count).astype(float).tolist()
+                    )
+        return {f"{what} of {name}": value for what, value in found.items() if value is not None}
 
     def codes(self, labels: pd.Series) -> Array:
         """Each label's position among the levels, and -1 where it is missing."""

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._base import columns, grouping
-from .._base.arrays import Array
+from .._base.arrays import Array, divide
 from .._base.errors import SurveyError, counted, listing
 
 
@@ -20,6 +22,12 @@ class Response:
     values: Array
     event: str | None = None
     trials: Array | None = None
+
+
+def event_of(facts: Sequence[tuple[str, Any]], name: str) -> str:
+    """What a 1 stands for in the response `name`, from the facts of a summary."""
+    event = str(dict(facts).get("Event", "1")).removeprefix(f"{name} = ")
+    return "1" if event == "True" else event.removesuffix(".0")
 
 
 def read_response(parts: list[pd.Series], name: str, binary: bool) -> Response:
@@ -64,10 +72,10 @@ def _two_levels(series: pd.Series, name: str) -> Response:
 
 def _successes(successes: Array, failures: Array, name: str) -> Response:
     trials = successes + failures
-    bad = ~((successes >= 0) & (failures >= 0) & (trials > 0) & np.isfinite(trials))
+    bad = ~((successes >= 0) & (failures >= 0) & np.isfinite(trials))
     if bad.any():
         raise SurveyError(
-            f"The response {name} must be counts of successes and failures with at least one trial, and is "
+            f"The response {name} must be counts of successes and failures, and is "
             f"not in {counted(int(bad.sum()), 'row')}."
         )
-    return Response(name, successes / trials, None, trials)
+    return Response(name, divide(successes, trials), None, trials)

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array, divide
-from .._base.errors import check_choice
+from .._base.arrays import Array, divide, merged_covariance
+from .._base.errors import UntestableError, check_choice
 from .._base.records import record
-from .._numerics.families import Kernel
+from .._numerics.families import Kernel, kernel_of
 from .._numerics.linalg import beyond, complement, span
+from .bounds import bounds, total_deff, without_zeros
 from .closed_form import Hierarchy, Margin, Margins, closure
-from .corrections import Evidence, MeanDeff
+from .corrections import Evidence
 from .hypotheses import eigenvalues, relative_eigenvalues
 
 STATISTICS = ("pearson", "deviance", "score", "wald")
@@ -43,6 +44,9 @@ class CellModel:
     fitted: Array
     hierarchy: Hierarchy | None = None
 
+    def among(self, keep: Array) -> CellModel:
+        return CellModel(span(self.matrix[keep]), self.fitted[keep])
+
 
 @record("cells")
 @dataclass(frozen=True, eq=False)
@@ -59,6 +63,8 @@ class Cells:
         Published design effects. They matter for cells on the edge of the range, whose variance is zero.
     scaled : bool
         False if a family's dispersion could not be told apart from the design effects.
+    sizes : ndarray or None
+        For means, the `weights` to which their own design effects refer.
     """
 
     observed: Array
@@ -71,21 +77,23 @@ class Cells:
     grid: Grid | None = None
     deffs: Array | None = None
     scaled: bool = True
+    sizes: Array | None = None
 
     @cached_property
     def kernel(self) -> Kernel:
-        return Kernel(self.family)
+        return kernel_of(self.family)
 
     def among(self, keep: Array) -> Cells:
         """The cells in `keep`, which are no longer a complete table."""
-        each = {name: getattr(self, name) for name in ("observed", "weights", "variances", "deffs")}
+        each = {name: getattr(self, name) for name in ("observed", "weights", "variances", "deffs", "sizes")}
         kept: dict[str, Any] = {name: values[keep] for name, values in each.items() if values is not None}
         cov = None if self.cov is None else self.cov[np.ix_(keep, keep)]
         return replace(self, cov=cov, n_free=self.n_free - int((~keep).sum()), grid=None, **kept)
 
     def _scale(self, at: Array) -> Array:
         """One over the model's standard deviation, and 0 for a cell that has none."""
-        return np.sqrt(divide(self.weights, np.maximum(self.kernel.variance(at), 0)))
+        variance = self.kernel.variance(at)
+        return np.sqrt(divide(self.weights, np.where(variance > 1e-200, variance, 0)))
 
     def _eigenvalues(self, at: Array) -> Array | None:
         if self.cov is None:
@@ -98,7 +106,12 @@ class Cells:
         return self._eigenvalues(self.observed)
 
     def deviance(self, fitted: Array) -> float:
-        return max(self.kernel.deviance(self.observed, fitted, self.weights), 0.0)
+        return max(float(self.family.deviance(self.observed, fitted, var_weights=self.weights)), 0.0)
+
+    @cached_property
+    def _on_edge(self) -> Array:
+        """The cells that are empty, or proportions of 0 or 1, and so have no design effect of their own."""
+        return self.kernel.margin(self.observed) == 0
 
     def evidence(
         self,
@@ -111,9 +124,47 @@ class Cells:
     ) -> Evidence:
         """The test of `small` against `large`, or against the cells themselves if that is None."""
         check_choice("deff_at", deff_at, ("observed", "fitted"))
+        # Beside an empty cell the others hold few events, and their own design effects run far too low. Only
+        # the classic test of a two-way table stays with them, so as to agree with R and Stata.
+        is_classic = self._is_two_way_independence(small, large)
+        if self.cov is not None and self._on_edge.any() and not is_classic:
+            deff_at = "fitted"
+        nominal = (len(self.observed) if large is None else large.matrix.shape[1]) - small.matrix.shape[1]
+        closed = self._closed_form(
+            small, large, self.observed if deff_at == "observed" else small.fitted, nominal
+        )
+        unit = 1.0 if self.kernel.is_binomial else np.abs(self.observed).mean()
+        live = is_classic | ~self._on_edge | (np.abs(small.fitted - self.observed) > 1e-7 * unit)
+        if live.all():
+            return self._evidence(hypothesis, small, large, statistic, deff_at, df, closed)
+        # Cells that the null model too puts on the edge add nothing to the statistic, nor to its df.
+        models = small.among(live), large and large.among(live)
+        return self.among(live)._evidence(hypothesis, *models, statistic, deff_at, df, closed)
+
+    def _is_two_way_independence(self, small: CellModel, large: CellModel | None) -> bool:
+        if self.grid is None or small.hierarchy is None:
+            return False
+        sizes = [size for size in self.grid.shape if size > 1]
+        is_additive = max(map(len, small.hierarchy.outer)) == 1 and small.matrix.shape[1] == sum(sizes) - 1
+        return (
+            len(sizes) == 2 and is_additive and (large is None or large.matrix.shape[1] == len(self.observed))
+        )
+
+    def _evidence(
+        self,
+        hypothesis: str,
+        small: CellModel,
+        large: CellModel | None,
+        statistic: str,
+        deff_at: str,
+        df: Any,
+        closed: dict[str, Any],
+    ) -> Evidence:
         n_cells = len(self.observed)
         rank = n_cells if large is None else large.matrix.shape[1]
         k, deviances = rank - small.matrix.shape[1], None
+        if k == 0:
+            raise UntestableError(f"The cells that could test it ({hypothesis}) are empty, or do not vary.")
         value = self.deviance(small.fitted)
         if large is not None:
             residual = self.deviance(large.fitted)
@@ -123,19 +174,54 @@ class Cells:
             value = self._pearson(self.observed if large is None else large.fitted, small, large, statistic)
         at = self.observed if deff_at == "observed" else small.fitted
         own = self.eigenvalues if deff_at == "observed" else self._eigenvalues(at)
-        total = None if self.variances is None else float(np.nansum(self._terms(self.variances, at)))
-        factors = {**self._closed_form(small, large, at, k), **bounds(total, own, k, self.n_free)}
+        if own is not None and (self.cov is None or deff_at == "observed"):
+            own = without_zeros(own, int(self._on_edge.sum()))
+        factors = {**closed, **bounds(self._total(at), own, k, self.n_free)}
         outer = None if large is None or rank == n_cells else large.matrix
         deffs = self._deffs(small, outer, at, k)
         density = self.weights[0] / n_cells if self.n_free < n_cells else np.inf
+        caution = self._caution(at, small.fitted)
         return Evidence(
-            hypothesis, statistic, value, k, df, deffs, factors, deviances, None, self.scaled, density
+            hypothesis,
+            statistic,
+            value,
+            k,
+            df,
+            deffs,
+            factors,
+            deviances,
+            None,
+            self.scaled,
+            density,
+            caution,
         )
 
-    def _terms(self, variances: Array, at: Array) -> Array:
-        """Each cell's variance over the model's; on the edge, its published design effect or else NaN."""
+    def _total(self, at: Array) -> float | None:
+        """The sum of each cell's variance over the model's at `at`."""
+        if self.variances is None:
+            return None
         scale = self._scale(at)
-        return np.where(scale > 0, variances * scale**2, np.nan if self.deffs is None else self.deffs)
+        units = (
+            1 - at
+            if self.n_free < len(at)
+            else self.weights / (self.weights if self.sizes is None else self.sizes)
+        )
+        seen = (scale > 0) & ((self.variances > 0) | (self.cov is not None))
+        given = (
+            np.nan if self.deffs is None else np.where(self._on_edge & (self.deffs == 0), np.nan, self.deffs)
+        )
+        return total_deff(np.where(seen, self.variances * scale**2, given * units), units)
+
+    def _caution(self, at: Array, fitted: Array) -> str | None:
+        """Whether published design effects of sparse cells are too low, as the fitted cells show."""
+        if self.cov is not None or self.variances is None or at is fitted or not self._on_edge.any():
+            return None
+        if np.nansum(self.variances * self._scale(fitted) ** 2) < 1.15 * (self._total(at) or 0):
+            return None
+        return (
+            "Some cells are empty, and the design effects of cells with so few events run low, so the "
+            "p-value may be far too small. deff_at='fitted' is safer here."
+        )
 
     def _pearson(self, target: Array, small: CellModel, large: CellModel | None, statistic: str) -> float:
         scale = self._scale(small.fitted)
@@ -179,49 +265,18 @@ class Cells:
             )
         everything = frozenset(range(len(grid.shape)))
         have = frozenset([frozenset(), everything, *map(frozenset, grid.published)])
-        trace = cache(partial(self._margin_trace, grid, variances, at))
+        trace = cache(partial(self._margin_trace, grid, at))
         margins = Margins(grid.names, grid.shape, have if self.cov is None else closure([everything]), trace)
         return margins.factors(small.hierarchy, None if large is None else large.hierarchy, k)
 
-    def _margin_trace(self, grid: Grid, variances: Array, at: Array, margin: Margin) -> float:
+    def _margin_trace(self, grid: Grid, at: Array, margin: Margin) -> float:
         """The sum over a margin's cells of n var(p) / p."""
         axes = tuple(sorted(margin))
-        shares = np.bincount(grid.codes(axes), at)
         if len(axes) == len(grid.shape):
-            terms = self._terms(variances, at)
-        else:
-            own = (
-                grid.published[axes]
-                if axes in grid.published
-                else margin_covariances(self.cov, grid.codes(axes))[1]
-            )
-            terms = divide(self.weights[0] * own, shares, fill=np.nan)
-        # An empty cell shows no deff. Counting it as zero would shrink the factor, so it gets the mean.
-        seen = ~np.isnan(terms)
-        return float(terms[seen].sum() + (~seen).sum() * divide(terms[seen].sum(), (1 - shares[seen]).sum()))
-
-
-def margin_covariances(cov: Any, codes: Array) -> tuple[Array, Array]:
-    """Each cell's covariance with its own cell of a margin, and the variances of that margin's cells."""
-    with_margin = np.einsum("ij,ij->i", cov, codes[:, None] == codes)
-    return with_margin, np.bincount(codes, with_margin)
-
-
-def bounds(total: float | None, largest: Array | None, k: int, count: int) -> dict[str, MeanDeff | str]:
-    """Factors for any `k` constraints, from the `total` of all `count` eigenvalues and the `largest`."""
-    out: dict[str, MeanDeff | str] = dict.fromkeys(
-        ["conservative", "mean-deff"], "the cells' design effects or standard errors (deff= or se=)"
-    )
-    out["eigenvalue-bound"] = "the published eigenvalues (eigenvalues=)"
-    if largest is not None:
-        # Those that were not published are at most the smallest that was.
-        padded = np.concatenate([largest, np.full(k, largest[-1])])
-        out["eigenvalue-bound"] = MeanDeff(
-            float(padded[:k].mean()), "the largest eigenvalues, as an upper bound"
-        )
-        if total is None and len(largest) == count:
-            total = float(largest.sum())
-    if total is not None:
-        out["conservative"] = MeanDeff(total / k, "the cells' design effects, as an upper bound")
-        out["mean-deff"] = MeanDeff(total / count, "the mean of the cells' design effects, which is no bound")
-    return out
+            return self._total(at) or 0.0
+        shares, own = np.bincount(grid.codes(axes), at), grid.published.get(axes)
+        if own is None:
+            assert self.cov is not None
+            own = merged_covariance(self.cov, grid.codes(axes), len(shares)).diagonal()
+        seen = np.bincount(grid.codes(axes), self.observed) > 0
+        return total_deff(np.where(seen, divide(self.weights[0] * own, shares), np.nan), 1 - shares)

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from .._base.arrays import Array, root
-from .._base.errors import SurveyError
+from .._base.errors import SurveyError, UntestableError
 from .._base.records import record
+from .._numerics.cones import in_cone
+from .._numerics.linalg import column_norms, span
 from .hypotheses import Contrasts
+
+# A logit or logarithm beyond this is a mean within a millionth of its edge.
+_FAR = 13.8
 
 
 @record("coefficients")
@@ -28,6 +33,9 @@ class Coefficients:
         Columns that span the directions in which no finite estimate exists.
     confined : bool
         Whether some level lies within one PSU. A variance of zero then means that it cannot be estimated.
+    cone : ndarray or None
+        The distinct ways in which separated rows diverge: unit rows in the coordinates of `diverging`, with
+        the sign of their edge. None if unknown.
     """
 
     theta: Array
@@ -36,6 +44,7 @@ class Coefficients:
     root: Array
     diverging: Array
     confined: bool = False
+    cone: Array | None = None
 
     @cached_property
     def exists(self) -> Array:
@@ -45,11 +54,46 @@ class Coefficients:
     def params(self) -> Array:
         return np.where(self.exists, self.basis @ self.theta, np.nan)
 
+    def _drift(self, working: Array) -> Array:
+        """How each row, as a function of `theta`, moves in the diverging directions."""
+        drift = working @ self.diverging
+        return np.where(np.abs(drift) <= 1e-7 * (np.abs(working) @ np.abs(self.diverging)), 0.0, drift)
+
     def estimable(self, working: Array) -> Array:
         """Which rows, as functions of `theta`, have a finite estimate."""
-        return (np.abs(working @ self.diverging) <= 1e-7 * (np.abs(working) @ np.abs(self.diverging))).all(
-            axis=1
-        )
+        return np.asarray(~self._drift(working).any(axis=1))
+
+    def with_cone(self, working: Array, outward: Array) -> Coefficients:
+        """Record how the fitted rows diverge. `outward` is the sign of each one's edge."""
+        if not self.diverging.size:
+            return self
+        drift = self._drift(working) * outward[:, None]
+        drift = drift[drift.any(axis=1)]
+        drift /= np.linalg.norm(drift, axis=1, keepdims=True)
+        return replace(self, cone=drift[np.unique(drift.round(10) + 0.0, axis=0, return_index=True)[1]])
+
+    def without_rows(self) -> Coefficients:
+        """The cone of separated levels is made of their indicators. Any larger one shows values of rows."""
+        if self.cone is None or len(self.cone) <= self.cone.shape[1]:
+            return self
+        return replace(self, cone=self.cone[:0])
+
+    def limits(self, working: Array, eta: Array) -> Array:
+        """The linear predictors `eta` of some rows, as the fit diverges.
+
+        They are infinite where every way of diverging agrees, and NaN where the ways differ.
+        """
+        drift = self._drift(working)
+        rows = np.flatnonzero(drift.any(axis=1) & ~np.isnan(eta))
+        if not rows.size:
+            return eta
+        eta, drift = eta.copy(), drift[rows]
+        if self.cone is None:  # all that is known is where the solver stopped
+            rises, falls = eta[rows] > _FAR, eta[rows] < -_FAR
+        else:
+            rises, falls = in_cone(self.cone, drift), in_cone(self.cone, -drift)
+        eta[rows] = np.select([rises, falls], [np.inf, -np.inf], np.nan)
+        return eta
 
     def covariance(self, rows: Array) -> Array:
         """The covariance of linear functions of the user's coefficients."""
@@ -68,7 +112,10 @@ class Coefficients:
 
     def without_rounding(self, working: Array, variances: Array) -> Array:
         """A variance that is only rounding error is 0 if the design fixes it, and NaN if it hides it."""
-        negligible = np.abs(variances) <= 1e-13 * ((working @ self.root) ** 2).sum(axis=1)
+        least_deff = 1e-13 if self.confined else 1e-22
+        negligible = np.abs(variances) <= least_deff * ((working @ self.root) ** 2).sum(axis=1)
+        if self.cov is not None:
+            negligible |= np.abs(variances) <= 1e-15 * (np.abs(working) @ root(self.cov.diagonal())) ** 2
         return np.where(negligible, np.nan if self.confined else 0.0, variances)
 
     def se(self, rows: Array) -> Array:
@@ -78,15 +125,21 @@ class Coefficients:
     def model_variances(self) -> Array:
         return self.variances(np.eye(len(self.theta)), self.root @ self.root.T)
 
-    def contrasts(self, working: Array, values: Array | float = 0.0, ignore: int = 0) -> Contrasts:
-        """The hypothesis ``working @ theta = values``. The first `ignore` rows are imposed, not tested."""
+    def contrasts(self, working: Array, values: Array | float = 0.0) -> Contrasts:
+        """The hypothesis ``working @ theta = values``."""
         if self.cov is None:
             raise SurveyError(
                 "A Wald test needs the covariance of the estimates (cov=), which was not given."
             )
         if not self.estimable(working).all():
-            raise SurveyError(
+            raise UntestableError(
                 "The hypothesis involves coefficients that have no finite estimate. Use statistic='score' "
                 "(on cells, 'pearson'), or merge the categories in which the response does not vary."
             )
-        return Contrasts.of(working, working @ self.theta - values, self.cov, self.root, ignore)
+        moves = (working @ self.root).T / column_norms((np.abs(working) @ np.abs(self.root)).T)
+        if np.linalg.matrix_rank(moves, 1e-13) < span(working.T).shape[1] == len(working):
+            raise UntestableError(
+                "The hypothesis involves an estimate that is held fixed, as on the edge of its range, and "
+                "so has no sampling variance. Merge the categories in which the response does not vary."
+            )
+        return Contrasts.of(working, working @ self.theta - values, self.cov, self.root)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._base import records
 from .._base.arrays import Array
-from .._base.errors import SurveyError, check_choice, warn
+from .._base.errors import SurveyError, UntestableError, check_choice, warn
 from .._base.summary import Printable, Summary, format_df, format_number, format_pvalue
 from .corrections import Evidence, MissingInputError, Outcome, attempt, best_correction, corrections
 
@@ -163,13 +163,15 @@ def correct(evidence: Evidence, correction: str | None) -> CorrectedTest:
         warn("This statistic has the units of the response, so its uncorrected p-value means nothing.")
     if correction is None and evidence.statistic != "wald":
         _warn_of_weak_default(name, evidence)
+    if evidence.caution and name in evidence.factors:
+        warn(evidence.caution)
     if name == "glim" and evidence.deviances is not None:
         evidence = replace(evidence, statistic="deviance", value=evidence.deviances[0])
     try:
         return CorrectedTest(name, evidence, corrections(evidence)[name](evidence))
     except MissingInputError as lack:
         allowed = [each for each in corrections(evidence) if attempt(evidence, each)]
-        raise SurveyError(
+        raise MissingInputError(
             f"correction={name!r} needs {lack}. This input allows {', '.join(map(repr, allowed))}."
         ) from None
 
@@ -186,11 +188,24 @@ def _warn_of_weak_default(name: str, evidence: Evidence) -> None:
         warn("The covariance is indefinite for this hypothesis, so only its first-order factor is used.")
 
 
-def tabulate(tests: Mapping[str, CorrectedTest], label: str = "term") -> pd.DataFrame:
-    """Several tests, one to a row."""
+def tabulate(terms: Iterable[str], test: Callable[[str], CorrectedTest]) -> pd.DataFrame:
+    """The `test` of each term, one to a row. One that cannot be done is NaN, with its reason in ``note``."""
     names = ["df", "uncorrected", "factor", "statistic", "df_num", "df_denom", "pvalue", "correction"]
-    rows = [[getattr(test, name) for name in names] for test in tests.values()]
-    return pd.DataFrame(rows, index=pd.Index(list(tests), name=label), columns=names)
+    rows, failures = {}, {}
+    for term in terms:
+        try:
+            found = test(term)
+            rows[term] = [getattr(found, name) for name in names]
+        except UntestableError as error:
+            rows[term], failures[term] = [np.nan] * (len(names) - 1) + [""], error
+    table = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="term"), columns=names)
+    if not failures:
+        return table
+    if sum(isinstance(error, MissingInputError) for error in failures.values()) == len(rows):
+        raise next(iter(failures.values()))  # the fault is with the arguments
+    for term, reason in failures.items():
+        warn(f"The test of {term} is NaN. {reason}")
+    return table.assign(note=[str(failures.get(term, "")) for term in rows])
 
 
 def side_by_side(tests: Mapping[str, CorrectedTest]) -> tuple[pd.DataFrame, list[str]]:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 
 from .._base.arrays import Array
-from .._base.errors import SurveyError
+from .._base.errors import UntestableError
 from .._base.records import record
 from .quadratic_form import weighted_chi2_sf
 
@@ -47,6 +47,8 @@ class Evidence:
         Whether the statistic would be chi-square in a simple random sample. If not, it has units.
     rows_per_cell : float
         For a table, the mean number of rows in a cell.
+    caution : str or None
+        A warning that goes with any correction by `factors`.
     """
 
     hypothesis: str
@@ -60,6 +62,7 @@ class Evidence:
     covariance_df: float | None = None
     scaled: bool = True
     rows_per_cell: float = np.inf
+    caution: str | None = None
 
 
 @record("outcome")
@@ -73,7 +76,7 @@ class Outcome:
     source: str
 
 
-class MissingInputError(SurveyError):
+class MissingInputError(UntestableError):
     """A correction needs something that the input lacks. The message says what."""
 
 
@@ -189,15 +192,13 @@ _RAO_SCOTT: dict[str, Correction] = {
 }
 _WALD: dict[str, Correction] = {name: partial(_wald, name) for name in ("none", "F", "adjusted")}
 
+# Of corrections that are equally good, the one with the least factor is the best.
 _BEST_FIRST = (
-    "F",
-    "second-order",
-    "first-order",
-    "nearly-conservative",
-    "eigenvalue-bound",
-    "conservative",
-    "glim",
-    "none",
+    ("F",),
+    ("second-order",),
+    ("first-order",),
+    ("nearly-conservative", "eigenvalue-bound", "conservative"),
+    ("glim",),
 )
 
 
@@ -210,7 +211,13 @@ def best_correction(evidence: Evidence) -> str:
     """The default: the best correction that the input allows."""
     if evidence.statistic == "wald":
         return "none" if evidence.design_df is None else "adjusted"
-    return next((name for name in _BEST_FIRST if attempt(evidence, name) is not None), "none")
+    for names in _BEST_FIRST:
+        factors = {name: found.factor for name in names if (found := attempt(evidence, name))}
+        if factors:
+            return next(
+                name for name, factor in factors.items() if not factor > min(factors.values()) * (1 + 1e-9)
+            )
+    return "none"
 
 
 def attempt(evidence: Evidence, name: str) -> Outcome | None:

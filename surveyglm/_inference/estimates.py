@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,15 +13,24 @@ from .._base.arrays import Array, root
 from .._base.summary import Facts, Printable, Summary
 from .intervals import estimate_frame, exponentiated
 
+E = TypeVar("E", bound="Estimates")
+
 
 class Estimates(Printable):
     """Estimates with design-based standard errors, t tests and intervals."""
+
+    # What the labels leave unsaid, such as the event or a reference level. Pooled estimates must agree in it.
+    _meaning: Mapping[str, Any] = MappingProxyType({})
 
     def __init__(
         self, title: str, params: pd.Series, cov: Array, df: Any, facts: Facts = (), notes: Sequence[str] = ()
     ) -> None:
         self._title, self._params, self._cov, self._df = title, params, cov, df
         self._facts, self._notes = list(facts), list(notes)
+
+    def _defined_by(self: E, meaning: Mapping[str, Any]) -> E:
+        self._meaning = dict(meaning)
+        return self
 
     def _series(self, values: Any, name: str | None = None) -> pd.Series:
         return pd.Series(np.array(values), index=self._params.index, name=name)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from .._base.arrays import Array, divide
-from .._base.errors import SurveyError
+from .._base.errors import SurveyError, UntestableError
 from .._numerics.linalg import RANK_TOLERANCE, column_norms, triangle
 from .corrections import Evidence
 
@@ -24,12 +24,9 @@ class Contrasts:
     cov: Array
 
     @classmethod
-    def of(cls, constraints: Array, effects: Array, cov: Array, root: Array, ignore: int = 0) -> Contrasts:
-        """Standardise ``effects = constraints @ estimates - values`` by the reference ``root @ root.T``.
-
-        The first `ignore` constraints are imposed and not tested.
-        """
-        scaler = standardizer(constraints, root)[ignore:]
+    def of(cls, constraints: Array, effects: Array, cov: Array, root: Array) -> Contrasts:
+        """Standardise ``effects = constraints @ estimates - values`` by the reference ``root @ root.T``."""
+        scaler = standardizer(constraints, root)
         mapped = scaler @ constraints
         return cls(scaler @ effects, mapped @ cov @ mapped.T)
 
@@ -61,7 +58,7 @@ class Contrasts:
             return Evidence(hypothesis, "wald", np.nan, k, design_df, known)
         rank = int((values > 1e-11 * max(values.max(), float(relative))).sum())
         if rank < k:
-            raise SurveyError(
+            raise UntestableError(
                 f"A Wald test of {k} constraints ({hypothesis}) is impossible, as their covariance has rank "
                 f"{rank}: the design has too few degrees of freedom, or fixes some of them. {instead}"
             )

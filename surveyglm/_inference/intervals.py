@@ -56,15 +56,22 @@ def logit_limits(p: Array, se: Array, df: Any, alpha: float) -> Array:
 
 
 def proportion_limits(method: str, p: Array, se: Array, n: Array, df: Any, alpha: float) -> Array:
-    """Logit limits, or Korn and Graubard's: Clopper-Pearson limits at an effective sample size."""
+    """Logit limits, or Korn and Graubard's: Clopper-Pearson limits at an effective sample size.
+
+    `n` is the number of rows, which is infinite for a census. That is the effective size of a proportion of
+    0 or 1, which has no variance to go by. Few df can only shrink it.
+    """
     check_choice("interval", method, ("logit", "korn-graubard"))
+    on_edge = p * (1 - p) == 0
     if method == "logit":
-        return logit_limits(p, se, df, alpha)
-    effective = np.where(p * (1 - p) > 0, divide(p * (1 - p), se**2, fill=np.nan), n)
+        return np.where((on_edge & np.isinf(n))[:, None], p[:, None], logit_limits(p, se, df, alpha))
+    known = (se == 0) & (~on_edge | np.isinf(n)) & ~np.isnan(critical(df, alpha))
+    effective = np.where(on_edge & ~known, n, divide(p * (1 - p), se**2, fill=np.nan))
     if df is not None:
-        effective = effective * (critical(n - 1, alpha) / critical(df, alpha)) ** 2
+        shrinkage = np.minimum(critical(n - 1, alpha) / critical(df, alpha), 1) ** 2
+        effective = effective * np.where(on_edge & (np.asarray(df) == 0), 1, shrinkage)
     hits, misses = effective * p, effective * (1 - p)
     lower = np.where(p > 0, stats.beta.ppf(alpha / 2, hits, misses + 1), 0.0)
     upper = np.where(p < 1, stats.beta.isf(alpha / 2, hits + 1, misses), 1.0)
     bounds = np.where(np.isnan(effective + p)[:, None], np.nan, np.column_stack([lower, upper]))
-    return np.where(((se == 0) & (p * (1 - p) > 0))[:, None], p[:, None], bounds)
+    return np.where(known[:, None], p[:, None], bounds)

@@ -19,6 +19,8 @@ _GLANCE = 5000
 
 def confined_levels(coding: Coding, variables: Mapping[str, Any], domain: Domain) -> list[str]:
     """Warn of such levels of factors, their interactions and indicators, and return the warnings as notes."""
+    if domain.is_within_one_psu:
+        return []
     stride = max(domain.n // _GLANCE, 1)
     glance = domain.restrict(np.arange(domain.n) % stride == 0)
     notes = []
@@ -32,7 +34,9 @@ def confined_levels(coding: Coding, variables: Mapping[str, Any], domain: Domain
         expected = np.prod([2 if each.levels is None else len(each.levels) for each in factors])
         if len(cells) < expected or glance.cell_support(codes, len(cells)).alone.any():
             labels = _labels(factors, variables, domain.n)
-            notes += [] if labels is None else confined_note(labels, domain)
+            if labels is not None:
+                codes, cells = grouping.group_rows(labels)
+                notes += confined_note(cells, domain.cell_support(codes, len(cells)))
     return notes
 
 

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array
-from .._base.errors import SurveyError, listing, warn
+from .._base.arrays import Array, divide, root
+from .._base.errors import SurveyError, UntestableError, counted, listing, warn
 from .._inference.coefficients import Coefficients
-from .._numerics.families import Kernel
+from .._numerics.families import kernel_of
 from .._numerics.linalg import CollinearError
 from .._numerics.problem import Conditioned, Problem, condition
-from .._numerics.solver import MAX_ITERATIONS, NoStartError, Solution, solve
+from .._numerics.solution import Solution
+from .._numerics.solver import MAX_ITERATIONS, NoStartError, solve
 
 
 @contextmanager
@@ -49,16 +50,27 @@ def run_solver(problem: Problem, weights: Array, maxiter: int = MAX_ITERATIONS) 
 
 
 def solve_submodel(problem: Problem, weights: Array) -> Solution:
-    """Solve the null model of a test, which is of no use unless it converges."""
-    solution = run_solver(problem, weights)
-    if not solution.converged:
-        raise SurveyError("The smaller model did not converge, so only statistic='wald' can be used.")
+    """Solve the null model of a test, which is of no use unless it reaches a maximum."""
+    try:
+        solution = solve(problem, weights)
+    except NoStartError:
+        raise UntestableError(
+            "The smaller model cannot keep the means in range, so only statistic='wald' can be used."
+        ) from None
+    check_maximum(solution, "The smaller model")
     return solution
+
+
+def check_maximum(solution: Solution, which: str) -> None:
+    if not solution.converged:
+        raise UntestableError(f"{which} did not converge, so it gives no test.")
+    if solution.is_saddle:
+        raise UntestableError(f"{which} has no maximum, as weights are negative. Use statistic='wald'.")
 
 
 def check_response(family: Any, values: Array, name: str, where: Callable[[Array], str]) -> None:
     """Raise unless the response is in the family's range and not wholly on its edge."""
-    kernel = Kernel(family)
+    kernel = kernel_of(family)
     margin = kernel.margin(values)
     outside = (margin < 0) if kernel.allows_zero else (margin <= 0)
     if outside.any():
@@ -70,20 +82,36 @@ def check_response(family: Any, values: Array, name: str, where: Callable[[Array
         raise SurveyError(f"The response {name} is {values[0]:g} throughout, so there is nothing to model.")
 
 
-def report_trouble(solution: Solution, coefficients: Coefficients, names: list[str], cause: str) -> list[str]:
-    """Warn of estimates that do not exist or did not converge, and return the warnings as notes."""
+def report_trouble(
+    solution: Solution, coefficients: Coefficients, names: list[str], cause: str, unit: str
+) -> list[str]:
+    """Warn of estimates that do not exist or did not converge, and return the warnings as notes.
+
+    `cause` says why some do not exist, and `unit` is "row" or "cell".
+    """
     notes = []
     if not coefficients.exists.all():
         notes.append(
             f"No finite estimate exists for {listing(np.array(names)[~coefficients.exists], 12)}, because of "
             f"{cause}. These are NaN; the other coefficients and the fitted values stand."
         )
+    if solution.n_on_wall:
+        notes.append(
+            f"The maximum is on the boundary: the fitted mean of {counted(solution.n_on_wall, unit)} is "
+            "exactly on the edge of its range. Errors take those means as known, and are too small for what "
+            "rests on them."
+        )
+    if solution.is_saddle:
+        notes.append(
+            "Negative weights outweigh the others in some direction, so the estimates solve their equations "
+            "but are no best fit. Use fewer controls in calibrate(), or rake()."
+        )
     if not solution.converged:
-        moving = np.abs(coefficients.basis @ solution.step) / np.sqrt(coefficients.model_variances)
+        moving = divide(np.abs(coefficients.basis @ solution.step), root(coefficients.model_variances))
         notes.append(
             f"The fit did not converge in {solution.iterations} iterations: "
-            f"{listing(np.array(names)[~(moving < 0.3 * moving.max())])} had not settled. Do not rely on it. "
-            "The link may let means reach the edge of their range; otherwise raise maxiter."
+            f"{listing(np.array(names)[moving >= 0.3 * np.nan_to_num(moving).max()])} had not settled. Do "
+            "not rely on it. Look for rows that are far out or weights that are negative, or raise maxiter."
         )
     for note in notes:
         warn(note)
@@ -92,3 +120,10 @@ def report_trouble(solution: Solution, coefficients: Coefficients, names: list[s
 
 def describe_family(family: Any) -> str:
     return f"{type(family).__name__}, {type(family.link).__name__.lower()} link"
+
+
+def identify_family(family: Any) -> str:
+    """Words that are the same for two families only if their models are."""
+    parts = [(each, name) for each in (family, family.link) for name in ("alpha", "var_power", "power")]
+    shape = [f"{name} {float(getattr(each, name)):.12g}" for each, name in parts if hasattr(each, name)]
+    return ", ".join([describe_family(family), *shape])

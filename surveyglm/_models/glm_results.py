@@ -10,8 +10,12 @@ from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
 
 from .._base.arrays import Array, divide
-from .._base.errors import check_choice
-from .._numerics.families import Kernel
+from .._base.errors import UntestableError, check_choice
+from .._numerics.edges import near_edge
+from .._numerics.families import kernel_of
+from .._numerics.problem import Problem
+from .._numerics.solver import MAX_ITERATIONS
+from .fitting import identify_family
 from .prediction import Prediction
 from .refusals import GLM_RESULTS, refuses
 from .results import SurveyResults, Wrapper
@@ -35,6 +39,13 @@ class GLMResultsBase(SurveyResults, GLMResults):
         """Whether the solver converged."""
         return self._fit.details.solution.converged
 
+    @property
+    def _meaning(self) -> dict[str, Any]:
+        spec = self.model._spec
+        within = getattr(spec.options, "groups", None)
+        absorbed = None if within is None else list(within.columns)
+        return {"family or link": identify_family(self.family), "within groups": absorbed, **super()._meaning}
+
     def _linear(self, matrix: Array) -> Array:
         coefficients = self._fit.coefficients
         return matrix @ (coefficients.basis @ coefficients.theta)
@@ -45,7 +56,8 @@ class GLMResultsBase(SurveyResults, GLMResults):
     @property
     def fittedvalues(self) -> Array:
         """The fitted means."""
-        return Kernel(self.family).mean(self._own_eta())
+        kernel, eta = kernel_of(self.family), self._own_eta()
+        return kernel.mean(np.clip(eta, min(kernel.ends), max(kernel.ends)))  # rounding may pass a wall
 
     mu = fittedvalues
 
@@ -68,29 +80,49 @@ class GLMResultsBase(SurveyResults, GLMResults):
     @property
     def resid_deviance(self) -> Array:
         """Signed roots of the deviance. They take no account of the design."""
-        return self.family.resid_dev(self.model._rows.endog, self.fittedvalues, self._precision())
+        with np.errstate(all="ignore"):
+            deviances = kernel_of(self.family).deviances(self.model._rows.endog, self._own_eta())
+        return np.sign(self.resid_response) * np.sqrt(np.maximum(deviances, 0) * self._precision())
 
     @property
     def resid_working(self) -> Array:
         """Residuals on the scale of the link."""
         return self.resid_response * self.family.link.deriv(self.fittedvalues)
 
+    def _own_limits(self) -> Array:
+        """The linear predictor of the fitted rows, which is infinite for those that are separated."""
+        eta = self._own_eta()
+        if not self._fit.coefficients.diverging.size:
+            return eta
+        rows = self.model._rows
+        problem = Problem(rows.exog, rows.endog, self.family)
+        lost = ~self._fit.coefficients.estimable(rows.exog @ self._fit.coefficients.basis)
+        return np.where(lost & near_edge(problem, eta), problem.edge, eta)
+
+    def _in_limit(self, matrix: Array, eta: Array) -> Array:
+        """The linear predictor `eta` of new rows, without what shows only where the solver stopped."""
+        coefficients = self._fit.coefficients
+        return coefficients.limits(matrix @ coefficients.basis, eta) if coefficients.diverging.size else eta
+
+    def _on_scale(self, eta: Array, which: str) -> Array:
+        """`eta`, but NaN where the prediction would be infinite. A mean on the edge stands."""
+        check_choice("which", which, ("mean", "linear"))
+        values = kernel_of(self.family).mean(eta) if which == "mean" else eta
+        return np.where(np.isinf(values) & np.isinf(eta), np.nan, eta)
+
     def _prediction(self, matrix: Array, eta: Array, index: Any, which: str) -> Prediction:
-        eta = self._determined(matrix, eta, which)
+        eta = self._on_scale(eta, which)
         self._check_covariance()
         link = self.family.link if which == "mean" else families.links.Identity()
         return Prediction(eta, self._fit.coefficients.se(matrix), self.df_resid, link, index)
 
-    def _determined(self, matrix: Array, eta: Array, which: str) -> Array:
-        """`eta`, with NaN where it shows only where the solver stopped. A mean on the edge stands."""
-        check_choice("which", which, ("mean", "linear"))
-        coefficients, kernel = self._fit.coefficients, Kernel(self.family)
-        if not coefficients.diverging.size:
-            return eta
-        on_edge = (which == "mean") & (kernel.margin(kernel.mean(eta)) < 1e-6)
-        return np.where(coefficients.estimable(matrix @ coefficients.basis) | on_edge, eta, np.nan)
-
     def _predicted(self, matrix: Array, eta: Array, index: Any, which: str) -> Any:
-        eta = self._determined(matrix, eta, which)
-        values = Kernel(self.family).mean(eta) if which == "mean" else eta
+        eta = self._on_scale(eta, which)
+        values = kernel_of(self.family).mean(eta) if which == "mean" else eta
         return values if index is None else pd.Series(values, index=index)
+
+    def _refit(self, model: Any) -> Any:
+        fit = model._fit(self._fit.df, max(MAX_ITERATIONS, 2 * self._fit.details.solution.iterations))
+        if not fit.converged:
+            raise UntestableError("The model without the terms that follow or contain it did not converge.")
+        return fit

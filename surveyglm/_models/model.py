@@ -134,6 +134,12 @@ class SurveyModel:
             replace(self._spec, rows=None, coding=coding and coding.without_rows(self.nobs))
         )
 
+    def _without_columns(self, absent: list[int]) -> Any:
+        """The model of the same rows that lacks some columns."""
+        spec, rows = self._spec, self._rows
+        exog = np.asfortranarray(np.delete(rows.exog, absent, axis=1))
+        return self._from_spec(replace(spec, terms=spec.terms.without(absent), rows=replace(rows, exog=exog)))
+
     def _inference_df(self, df: Any) -> float | None:
         """The value of ``fit(df=...)``; None if it is the design's and that is unknown."""
         if not isinstance(df, str):
@@ -145,7 +151,9 @@ class SurveyModel:
                 raise SurveyError("df='residual' needs the design's df. Give df= with the published table.")
             return None
         if df == "residual":
-            value = max(value - self.df_model, 0)
+            # One coefficient is free, as a mean is, however the constant is coded. Absorbed groups take it.
+            absorbed = getattr(self._spec.options, "groups", None) is not None
+            value = max(value + (not absorbed) - len(self._spec.terms.names), 0)
         if value == 0:
             warn(
                 NO_DF

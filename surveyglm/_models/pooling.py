@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._base.arrays import Array, divide
-from .._base.errors import SurveyError, check_choice, listing
+from .._base.errors import SurveyError, UntestableError, check_choice, listing, warn
 from .._base.summary import format_df
 from .._estimates.domain_means import DomainMeans
 from .._formula import Terms
@@ -103,7 +103,7 @@ class PooledResults(Estimates):
         within, between = (matrix[np.ix_(used, used)] for matrix in (self._within, self._between))
         rows, scale = rows[:, used], np.diag(np.sqrt(within.diagonal()))
         if not np.isfinite(within).all():
-            raise SurveyError(f"{label} involves estimates that have no standard error.")
+            raise UntestableError(f"{label} involves estimates that have no standard error.")
         effects, hypothesis = rows @ self._params.to_numpy()[used], f"no effect of {label}"
         sampling, missing = (Contrasts.of(rows, effects, cov, scale) for cov in (within, between))
         sampling.wald(hypothesis, None, "Test fewer constraints at once.")
@@ -119,9 +119,7 @@ class PooledResults(Estimates):
         if self._terms is None:
             raise SurveyError("Only pooled models have a table of terms. For means, use test_terms().")
         names = [term for term in self._terms.testable if not self._terms.containing(term)]
-        return tabulate(
-            {term: self.test_terms(term, statistic=statistic, correction=correction) for term in names}
-        )
+        return tabulate(names, partial(self.test_terms, statistic=statistic, correction=correction))
 
 
 def _labels(part: Any) -> pd.Index:
@@ -192,8 +190,7 @@ def pool(results: Iterable[Any], within: str = "mean") -> Any:
                 f"Results 0 and {i} do not have the same estimates in the same order: {listing(odd)}. "
                 "Fit one formula, and see that every level occurs in every imputation."
             )
-        if isinstance(part, SurveyResults) and _family(part) != _family(parts[0]):
-            raise SurveyError(f"Results 0 and {i} differ in their family or link.")
+        _check_meaning(parts[0], part, i)
     if isinstance(parts[0], Ratios):
         logs = PooledResults([part._logs() for part in parts], within)
         ratio = np.exp(logs.params)
@@ -208,6 +205,27 @@ def _family_of(results: Any) -> Any:
     return getattr(results.model, "family", None)
 
 
-def _family(part: Any) -> tuple[type, type]:
-    family = _family_of(part)
-    return type(family), type(getattr(family, "link", None))
+def _check_meaning(first: Any, other: Any, i: int) -> None:
+    """Estimates can share their names and still be of different things."""
+    ours, theirs = ({"kind": each._title, **each._meaning} for each in (first, other))
+    differing = [what for what in ours if what in theirs and not _agree(ours[what], theirs[what])]
+    for what in sorted(differing, key=lambda what: what.startswith("centring")):
+        shown = (listing(each, 6) if isinstance(each, list) else each for each in (ours[what], theirs[what]))
+        message = "Results 0 and {} differ in their {}: {} against {}.".format(i, what, *shown)
+        if what.startswith("centring"):
+            warn(f"{message} Their coefficients are not quite of the same thing. Centre by a fixed number.")
+            return
+        remedy = "Give every imputation the same knots, bounds and levels, in the same order."
+        raise SurveyError(f"{message} {remedy if ' of ' in what or what == 'event' else 'Fit one model.'}")
+
+
+def _agree(first: Any, second: Any) -> bool:
+    if (
+        isinstance(first, list)
+        and isinstance(second, list)
+        and all(isinstance(x, float) for x in first + second)
+    ):
+        return len(first) == len(second) and np.allclose(
+            first, second, 1e-9, 1e-9 * np.abs(first).max(initial=0)
+        )
+    return bool(first == second)

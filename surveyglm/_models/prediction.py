@@ -12,6 +12,7 @@ from .._base.arrays import Array
 from .._base.summary import Printable, Summary, format_df
 from .._inference.estimates import level_caption
 from .._inference.intervals import limits
+from .._numerics.links import curve_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,19 +28,20 @@ class Prediction(Printable):
     @property
     def predicted_mean(self) -> Array:
         """The predictions."""
-        return self._link.inverse(self._eta)
+        return curve_of(self._link).mean(self._eta)
 
     @property
     def se_mean(self) -> Array:
         """Their standard errors, by the delta method."""
-        return np.abs(self._link.inverse_deriv(self._eta)) * self._se
+        with np.errstate(all="ignore"):
+            return np.abs(curve_of(self._link).slope(self._eta)) * self._se
 
     predicted, se = predicted_mean, se_mean
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Lower and upper limits for the means."""
-        with np.errstate(invalid="ignore", divide="ignore"):
-            bounds = np.sort(self._link.inverse(limits(self._eta, self._se, self._df, alpha)), axis=1)
+        with np.errstate(all="ignore"):
+            bounds = np.sort(curve_of(self._link).mean(limits(self._eta, self._se, self._df, alpha)), axis=1)
         # Under an inverse link an interval that crosses zero has no image that is an interval.
         inside = (bounds[:, 0] <= self.predicted_mean) & (self.predicted_mean <= bounds[:, 1])
         return np.where(inside[:, None], bounds, np.nan)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,8 +16,9 @@ from statsmodels.stats.contrast import ContrastResults, t_test_pairwise
 
 from .._base import records
 from .._base.arrays import Array, divide, root
-from .._base.errors import SurveyError, listing, warn
+from .._base.errors import SurveyError, UntestableError, listing, reworded, warn
 from .._base.summary import Summary
+from .._formula import event_of
 from .._inference import intervals
 from .._inference.coefficients import Coefficients
 from .._inference.corrected_test import CorrectedTest, correct, tabulate
@@ -177,30 +179,52 @@ class SurveyResults:
         """The same as `wald_test`."""
         return self.wald_test(r_matrix, correction=correction)
 
-    def _wald(self, working: Array, hypothesis: str, values: Any = 0.0, ignore: int = 0) -> Evidence:
-        contrasts = self._fit.coefficients.contrasts(working, values, ignore)
+    def _wald(self, working: Array, hypothesis: str, values: Any = 0.0) -> Evidence:
+        contrasts = self._fit.coefficients.contrasts(working, values)
         return contrasts.wald(hypothesis, self._fit.df, self._instead_of_wald)
 
-    def _wald_of_columns(self, tested: list[int], absent: list[int], hypothesis: str) -> Evidence:
-        return self._wald(self._fit.coefficients.basis[absent + tested], hypothesis, ignore=len(absent))
+    def _wald_of_columns(self, tested: list[int], hypothesis: str) -> Evidence:
+        return self._wald(self._fit.coefficients.basis[tested], hypothesis)
 
-    def _test(self, tested: list[int], absent: list[int], hypothesis: str, **options: Any) -> CorrectedTest:
-        """Test the columns `tested`, in the model that lacks the columns `absent`."""
+    def _test(self, tested: list[int], hypothesis: str, **options: Any) -> CorrectedTest:
+        """Test that the coefficients `tested` are zero."""
         raise NotImplementedError
+
+    def _refit(self, model: Any) -> Any:
+        """Fit another model of the same rows as this one was fitted."""
+        raise NotImplementedError
+
+    def _without_columns(self, absent: list[int]) -> SurveyResults:
+        if self.model._spec.rows is None:
+            raise UntestableError(
+                "It needs a fit without the terms that follow or contain it, and so the rows, which "
+                "remove_data() took out."
+            )
+        with reworded(
+            lambda message: None if message in self._fit.notes else f"In a smaller model: {message}"
+        ):
+            return unwrap(self._refit(self.model._without_columns(absent)))
 
     def _test_terms(self, terms: str | Sequence[str], **options: Any) -> CorrectedTest:
         tested, label = self.model._spec.terms.find(terms)
         hypothesis = f"no effect of {label}" if self.k_constant else f"the coefficients of {label} are zero"
-        return self._test(tested, [], hypothesis, **options)
+        return self._test(tested, hypothesis, **options)
 
     def _anova(self, sequential: bool, **options: Any) -> pd.DataFrame:
-        terms, tests = self.model._spec.terms, {}
+        """Each term is tested in a fit of its own, without the terms that follow or contain it."""
+        terms = self.model._spec.terms
         order = terms.as_written()
-        for i, term in enumerate(order):
-            others = order[i + 1 :] if sequential else terms.containing(term)
+
+        @lru_cache(maxsize=1)
+        def fit_without(others: tuple[str, ...]) -> SurveyResults:
             absent = [j for other in others for j in terms.positions[other]]
-            tests[term] = self._test(terms.positions[term], absent, f"no effect of {term}", **options)
-        return tabulate(tests)
+            return self._without_columns(absent) if absent else self
+
+        def test(term: str) -> CorrectedTest:
+            fit = fit_without(tuple(order[order.index(term) + 1 :] if sequential else terms.containing(term)))
+            return fit._test(fit.model._spec.terms.positions[term], f"no effect of {term}", **options)
+
+        return tabulate(order, test)
 
     def _frame(self, alpha: float, exponentiate: bool) -> pd.DataFrame:
         frame = intervals.estimate_frame(self.params, self._se, self._fit.df, alpha, self._names)
@@ -229,13 +253,24 @@ class SurveyResults:
         """The facts, tables and notes that this kind of model adds to the summary."""
         return [], [], []
 
+    @property
+    def _meaning(self) -> dict[str, Any]:
+        """As for `Estimates`."""
+        spec = self.model._spec
+        factors = [] if spec.coding is None else spec.coding.factors.values()
+        found = {what: value for factor in factors for what, value in factor.meaning().items()}
+        return {"event": event_of(spec.facts, spec.response), **found}
+
     def _naive_se(self) -> Array:
         return root(self._fit.reference)
 
     def remove_data(self) -> None:
         """Drop every row. Coefficients, Wald tests, `summary` and `predict` on new data still work."""
         self.model = self.model._without_rows()
-        self._fit = replace(self._fit, details=self._fit.details.without_rows())
+        fit = self._fit
+        self._fit = replace(
+            fit, coefficients=fit.coefficients.without_rows(), details=fit.details.without_rows()
+        )
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the results to a file or handle, for ``statsmodels.api.load`` or `load` to read.

@@ -48,18 +48,49 @@ def takes_part(directions: Array) -> Array:
     return (size > 1e-6 * size.max(axis=0)).any(axis=1)
 
 
+def is_well_conditioned(matrix: Array, norms: Array, keep: Array | None = None) -> bool:
+    parts = list(blocks(len(matrix), matrix.shape[1], 4 * matrix.shape[1]))
+    # More rows can only raise the least eigenvalue, so a sixteenth of them often settles the matter.
+    for stride in (16, 1)[len(parts) == 1 :]:
+        chosen = (matrix[rows] if keep is None else matrix[rows][keep[rows]] for rows in parts[::stride])
+        gram = sum(block.T @ block for block in chosen)
+        if np.linalg.eigvalsh(gram / np.outer(norms, norms)).min(initial=1) > _WELL_CONDITIONED:
+            return True
+    return False
+
+
+def null_space(matrix: Array, norms: Array, keep: Array | None = None) -> Array:
+    """Columns that span what ``matrix[keep]`` maps to zero. A column is zero if it is tiny beside `norms`."""
+    if is_well_conditioned(matrix, norms, keep):
+        return np.zeros((matrix.shape[1], 0))
+    return _echelon(null_directions(triangle(matrix, norms, keep))) / norms[:, None]
+
+
+def _echelon(basis: Array) -> Array:
+    """Another basis of the span of orthonormal columns, which is sparse if any is, with exact zeros."""
+    if not basis.size:
+        return basis
+    pivots = np.sort(linalg.qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]])
+    reduced = np.linalg.solve(basis[pivots].T, basis.T).T
+    return np.where(np.abs(reduced) > 1e-9, reduced, 0.0)
+
+
+def vanishing_on(directions: Array, norms: Array) -> Array:
+    """Columns that span all that is orthogonal to `directions`, whose coordinates have the units 1 / `norms`.
+
+    Entries that should be zero are so exactly, and not only to rounding.
+    """
+    return _echelon(complement(directions * norms[:, None])) * norms[:, None]
+
+
 def conditioning_basis(matrix: Array, norms: Array | None = None) -> Array | None:
     """A matrix T for which ``matrix @ T`` is orthonormal, or None if `matrix` will do as it is.
 
     Raises `CollinearError`. `norms` are the lengths against which a column counts as zero.
     """
     norms = column_norms(matrix) if norms is None else norms
-    parts = list(blocks(len(matrix), matrix.shape[1], 4 * matrix.shape[1]))
-    # More rows can only raise the least eigenvalue, so a sixteenth of them often settles the matter.
-    for stride in (16, 1):
-        gram = sum(matrix[rows].T @ matrix[rows] for rows in parts[::stride])
-        if np.linalg.eigvalsh(gram / np.outer(norms, norms)).min(initial=1) > _WELL_CONDITIONED:
-            return None
+    if is_well_conditioned(matrix, norms):
+        return None
     factor = triangle(matrix, norms)
     null = null_directions(factor)
     if null.size:
@@ -67,15 +98,17 @@ def conditioning_basis(matrix: Array, norms: Array | None = None) -> Array | Non
     return linalg.solve_triangular(factor, np.eye(len(factor))) / norms[:, None]
 
 
-def inverse_root(information: Array, without: Array | None = None) -> Array:
-    """F with ``F @ F.T`` the inverse of `information`, but for its null directions and those `without`."""
-    scale = divide(1, np.sqrt(np.abs(information.diagonal())))
-    space = np.diag(scale)
-    if without is not None and without.size:
-        space = scale[:, None] * complement(divide(without, scale[:, None]))
-    values, vectors = np.linalg.eigh(space.T @ information @ space)
-    kept = values > 1e-15 * values.max(initial=0)
-    return space @ vectors[:, kept] / np.sqrt(values[kept])
+def inverse_root(information: Array, space: Array | None = None) -> tuple[Array, Array]:
+    """F and signs, with ``(F * signs) @ F.T`` the inverse of `information` on the span of `space`.
+
+    Directions without information are left out.
+    """
+    inner = information if space is None else space.T @ information @ space
+    scale = divide(1, np.sqrt(np.abs(inner.diagonal())))
+    values, vectors = np.linalg.eigh(inner * scale * scale[:, None])
+    kept = np.abs(values) > 1e-15 * np.abs(values).max(initial=0)
+    root = scale[:, None] * vectors[:, kept] / np.sqrt(np.abs(values[kept]))
+    return root if space is None else space @ root, np.sign(values[kept])
 
 
 def covariance_root(cov: Array) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.arrays import Array, blocks, divide, weighted_gram
+from .._base.arrays import Array, blocks, divide, unit_of, weighted_gram
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +29,8 @@ class Moments:
 
 def decompose(values: Array, weights: Array, groups: Array, n_groups: int) -> Moments:
     """Split the covariance of `values`, which has a row for each variable, by `groups`."""
+    unit = unit_of(weights)
+    weights = weights / unit
     sums = np.bincount(groups, weights, minlength=n_groups)
     total = sums.sum()
     means = divide([np.bincount(groups, weights * row, minlength=n_groups) for row in values], sums)
@@ -46,4 +48,4 @@ def decompose(values: Array, weights: Array, groups: Array, n_groups: int) -> Mo
     for matrix in matrices:
         constant = np.abs(matrix.diagonal()) < 1e-24 * scale
         matrix[constant], matrix[:, constant] = 0, 0
-    return Moments(mean, matrices[0], matrices[1], means, sums, float(noise))
+    return Moments(mean, matrices[0], matrices[1], means, sums * unit, float(noise))

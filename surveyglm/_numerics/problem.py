@@ -9,8 +9,12 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Array, blocks, divide, group_sums, weighted_gram
-from .families import Kernel
+from .families import Kernel, kernel_of
 from .linalg import column_norms, conditioning_basis, inverse_root
+
+_ALL = slice(None)
+# Shares of the scale: a row this near its wall is on it, and rounding may leave it this far beyond.
+_ON_WALL, _WALL_SLACK = 1e-8, 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,39 +41,72 @@ class Problem:
 
     @cached_property
     def kernel(self) -> Kernel:
-        return Kernel(self.family)
+        return kernel_of(self.family)
 
     @property
     def width(self) -> int:
         return self.exog.shape[1]
 
+    @cached_property
+    def norms(self) -> Array:
+        return column_norms(self.exog)
+
+    @cached_property
+    def unit(self) -> float:
+        """The size of a typical response."""
+        return 1.0 if self.kernel.is_binomial else float(np.abs(self.endog).mean()) or 1.0
+
+    @cached_property
+    def scale(self) -> float:
+        """A large change in the linear predictor."""
+        return self.kernel.curve.scale(self.unit)
+
+    @cached_property
+    def edge(self) -> Array:
+        """`Kernel.edge` of each row."""
+        return self.kernel.edge(self.endog)
+
+    def on_wall(self, eta: Array, rows: slice = _ALL) -> Array:
+        return np.abs(eta - self.edge[rows]) <= _ON_WALL * self.scale
+
     def blocks(self) -> Any:
         # A block must outweigh the sums by group that it adds to.
         return blocks(len(self.endog), self.width, max(1024, 4 * self.n_groups))
 
-    def take(self, rows: slice) -> Problem:
+    def take(self, rows: slice | Array) -> Problem:
         parts = {name: getattr(self, name) for name in ("exog", "endog", "offset", "trials", "groups")}
         taken: dict[str, Any] = {k: np.asfortranarray(v[rows]) for k, v in parts.items() if v is not None}
         return replace(self, **taken)
 
-    def linear(self, params: Array, rows: slice) -> Array:
-        eta = self.exog[rows] @ params[: self.width]
+    def change(self, step: Array, rows: slice = _ALL) -> Array:
+        """What a step in the parameters adds to the linear predictor."""
+        eta = self.exog[rows] @ step[: self.width]
         if self.groups is not None:
-            eta += params[self.width :][self.groups[rows]]
+            eta += step[self.width :][self.groups[rows]]
+        return eta
+
+    def linear(self, params: Array, rows: slice = _ALL) -> Array:
+        eta = self.change(params, rows)
         return eta if self.offset is None else eta + self.offset[rows]
 
     def fitted(self, params: Array) -> Array:
-        return np.concatenate([self.kernel.mean(self.linear(params, rows)) for rows in self.blocks()])
+        return self.kernel.mean(self.linear(params))
 
     def weighted(self, weights: Array, rows: slice) -> Array:
         return weights if self.trials is None else weights * self.trials[rows]
 
     def deviance(self, params: Array, weights: Array) -> float:
         total = 0.0
-        for rows in self.blocks():
-            mu = self.kernel.mean(self.linear(params, rows))
-            total += self.kernel.deviance(self.endog[rows], mu, self.weighted(weights[rows], rows))
+        with np.errstate(all="ignore"):
+            for rows in blocks(len(self.endog), 8):
+                deviances = self.kernel.deviances(self.endog[rows], self.linear(params, rows))
+                total += float(self.weighted(weights[rows], rows) @ deviances)
         return total
+
+    def rounding(self, eta: Array, weights: Array) -> float:
+        """How far rounding in the linear predictor `eta` can move the deviance."""
+        score = self.weighted(self.kernel.score(self.endog, eta), _ALL)
+        return 1e-14 * float(np.abs(weights * score) @ (np.abs(eta) + self.scale))
 
     def score_parts(self, params: Array, centers: Array | None, rows: slice) -> tuple[Array, Array]:
         """The columns, with any group effects partialled out, and what multiplies them in each row's
@@ -77,7 +114,8 @@ class Problem:
         eta, x = self.linear(params, rows), self.exog[rows]
         if self.groups is not None and centers is not None:
             x = x - centers[self.groups[rows]]
-        return x, self.weighted(self.kernel.score(self.endog[rows], eta, self.kernel.mean(eta)), rows)
+        with np.errstate(all="ignore"):
+            return x, self.weighted(self.kernel.score(self.endog[rows], eta), rows)
 
     def scores(self, params: Array, centers: Array | None, rows: slice) -> Array:
         """Each row's unweighted score for the coefficients."""
@@ -113,16 +151,20 @@ def condition(problem: Problem) -> Conditioned:
 
 
 class Sums:
-    """The score and information at one point, added up over blocks of rows."""
+    """The score and information at one point, added up over blocks of rows.
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    Steps keep to the span of the columns of `space`, if it is given.
+    """
+
+    def __init__(self, problem: Problem, params: Array, space: Array | None) -> None:
+        self.problem, self.params, self.space = problem, params, space
         p, g = problem.width, problem.n_groups
         self.gradient, self.cross = np.zeros(p + g), np.zeros((p, p))
         self.group_weight, self.group_cross = np.zeros(g), np.zeros((g, p))
+        self.eta = np.empty(len(problem.endog))
         self.pearson = 0.0
-        self.size = 0.0  # the weighted square of the linear predictor, which sets the rounding error
-        self.margin = np.inf  # the least distance of a mean from the edge of its range
+        self.is_inside = True
+        self._deviance: float | None = None
 
     def add(self, rows: slice, score: Array, information: Array) -> None:
         problem = self.problem
@@ -137,7 +179,12 @@ class Sums:
 
     @property
     def is_valid(self) -> bool:
-        return bool(self.margin >= 0 and np.isfinite(self.gradient).all() and np.isfinite(self.cross).all())
+        return bool(self.is_inside and np.isfinite(self.gradient).all() and np.isfinite(self.cross).all())
+
+    def deviance(self, weights: Array) -> float:
+        if self._deviance is None:
+            self._deviance = self.problem.deviance(self.params, weights)
+        return self._deviance
 
     @cached_property
     def centers(self) -> Array:
@@ -151,34 +198,61 @@ class Sums:
         return (matrix + matrix.T) / 2
 
     @cached_property
+    def _inverse(self) -> tuple[Array, Array]:
+        return inverse_root(self.information, self.space)
+
+    @property
     def root(self) -> Array:
-        return inverse_root(self.information)
+        return self._inverse[0]
+
+    @property
+    def is_concave(self) -> bool:
+        return bool((self._inverse[1] > 0).all() and (self.group_weight >= 0).all())
+
+    def _whitened(self, gradient: Array) -> tuple[Array, Array]:
+        p = self.problem.width
+        return self.root.T @ (gradient[:p] - self.centers.T @ gradient[p:]), gradient[p:]
 
     @cached_property
     def step(self) -> Array:
         """The Newton step."""
-        p = self.problem.width
-        own, of_groups = self.gradient[:p], self.gradient[p:]
-        slopes = self.root @ (self.root.T @ (own - self.centers.T @ of_groups))
+        own, of_groups = self._whitened(self.gradient)
+        slopes = self.root @ (self._inverse[1] * own)
         return np.concatenate([slopes, divide(of_groups, self.group_weight) - self.centers @ slopes])
 
-    @property
-    def decrement(self) -> float:
-        """The fall in deviance that the Newton step promises."""
-        return float(abs(self.gradient @ self.step))
+    def miss(self, metric: Sums) -> float:
+        """The squared length of the score, in the information of `metric`."""
+        own, of_groups = metric._whitened(self.gradient)
+        return float(own @ own + divide(of_groups**2, np.abs(metric.group_weight)).sum())
 
 
-def evaluate(problem: Problem, weights: Array, params: Array, observed: bool = False) -> Sums:
-    """One pass over the rows. `observed` puts the observed information in place of the expected."""
-    sums, kernel = Sums(problem), problem.kernel
+def evaluate(problem: Problem, weights: Array, params: Array, kind: str, space: Array | None = None) -> Sums:
+    """One pass over the rows. The `kind` of information is "expected", "observed" or "absolute"."""
+    sums, kernel = Sums(problem, params, space), problem.kernel
     with np.errstate(all="ignore"):  # a step that leaves the range is found by `is_valid`
         for rows in problem.blocks():
             y, w = problem.endog[rows], problem.weighted(weights[rows], rows)
-            eta = problem.linear(params, rows)
-            mu = kernel.mean(eta)
-            score, information = kernel.score(y, eta, mu), kernel.information(eta, mu)
-            sums.margin = np.minimum(sums.margin, kernel.margin(mu).min())
-            sums.pearson += float(w @ (score * score / (information + 1e-300)))
-            sums.size += float((w * information) @ (eta * eta))
-            sums.add(rows, w * score, w * (kernel.curvature(y, eta) if observed else information))
+            sums.eta[rows] = eta = problem.linear(params, rows)
+            score, information = kernel.derivatives(y, eta)
+            if not kernel.is_canonical:
+                sums.is_inside &= bool(kernel.is_inside(y, eta, _WALL_SLACK * problem.scale).all())
+                information = _information(problem, kind, rows, eta, score, information)
+            if kernel.has_dispersion and (kernel.is_canonical or kind == "expected"):
+                sums.pearson += float(w @ divide(score * score, information))
+            score *= w
+            sums.add(rows, score, w * information)
     return sums
+
+
+def _information(
+    problem: Problem, kind: str, rows: slice, eta: Array, score: Array, observed: Array
+) -> Array:
+    if kind == "expected":
+        return problem.kernel.information(eta)
+    observed = np.abs(observed) if kind == "absolute" else observed
+    if not problem.kernel.walls:
+        return observed
+    # On its way to a wall a row's likelihood may be straight, and a little curvature keeps the step finite.
+    # More keeps it accurate once the row is there, and changes nothing while the row stays.
+    share = np.where(problem.on_wall(eta, rows), 1.0, 1e-7 * np.isfinite(problem.edge[rows]))
+    return observed + share * np.abs(score) / (problem.scale + np.abs(eta))

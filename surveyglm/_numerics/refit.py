@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from .._base.arrays import Array, blocks, divide
-from .._design import Replicates
+from .._base.replicates import Replicates
+from .linalg import beyond, inverse_root
 from .problem import Problem
-from .solver import NoStartError, Solution, solve
+from .solution import Solution
+from .solver import NoStartError, solve
 
 # The error left in a replicate, as a share of the replicates' typical deviation.
 _TOLERANCE = 1e-8
@@ -24,7 +26,8 @@ def refit(problem: Problem, full: Solution, replicates: Replicates) -> tuple[Arr
     """
     params = np.tile(full.coefficients, (replicates.count, 1))
     stalled, partial = np.ones(replicates.count, dtype=bool), 0
-    if problem.groups is None and problem.width <= _MAX_WIDTH and full.root.size:
+    regular = full.converged and full.root.size and not (full.n_on_wall or full.is_saddle)
+    if regular and problem.groups is None and problem.width <= _MAX_WIDTH:
         with np.errstate(all="ignore"):  # a replicate that overflows has stalled
             stalled = _step_together(problem, full, replicates, params)
     for r in np.flatnonzero(stalled).tolist():
@@ -45,14 +48,23 @@ def _solve_alone(problem: Problem, full: Solution, weights: Array) -> tuple[Arra
         found = None
     if found is None or not found.converged:
         return np.nan, False
-    values, vectors = np.linalg.eigh(full.root.T @ found.information @ full.root)
-    lost = max(int(_n_lost(values)), found.diverging.shape[1] - full.diverging.shape[1])
-    if lost >= len(values):
+    if found.diverging.shape[1] == problem.width:
         return np.nan, False
-    kept = full.root @ vectors[:, lost:]
-    return full.coefficients + kept @ (
-        kept.T @ full.information @ (found.coefficients - full.coefficients)
-    ), lost > 0
+    change, lost = found.coefficients - full.coefficients, found.diverging
+    if full.diverging.size:  # these directions have no length in the full sample's metric, so they go first
+        metric = np.diag(problem.norms**2)
+        change = _less(change, full.diverging, metric)
+        lost = (
+            beyond(*(each * problem.norms[:, None] for each in (full.diverging, lost)))
+            / problem.norms[:, None]
+        )
+    return full.coefficients + _less(change, lost, full.information), bool(lost.size)
+
+
+def _less(vector: Array, directions: Array, metric: Array) -> Array:
+    """`vector`, less its projection on `directions`."""
+    root, signs = inverse_root(metric, directions)
+    return vector - (root * signs) @ (root.T @ metric @ vector)
 
 
 def _n_lost(values: Array) -> Array:
@@ -97,7 +109,7 @@ def _at_full_fit(problem: Problem, full: Solution, replicates: Replicates) -> tu
 
     def terms(rows: slice) -> Array:
         x, eta = problem.exog[rows].T, problem.linear(full.params, rows)
-        weighted = x * problem.weighted(kernel.information(eta, kernel.mean(eta)), rows)
+        weighted = x * problem.weighted(kernel.derivatives(problem.endog[rows], eta)[1], rows)
         out = np.empty((p + len(upper[0]), x.shape[1]))
         out[:p] = problem.scores(full.params, None, rows).T
         for j, start in enumerate(starts):
@@ -118,10 +130,9 @@ def _gradients(problem: Problem, replicates: Replicates, active: Array, params: 
         eta = params @ x.T
         if problem.offset is not None:
             eta += problem.offset[rows]
-        mu = kernel.mean(eta)
-        score = problem.weighted(kernel.score(problem.endog[rows], eta, mu), rows)
+        score = problem.weighted(kernel.score(problem.endog[rows], eta), rows)
         score *= replicates.block(rows)[chosen]
         total += score @ x
-        if not kernel.canonical:
-            total[~(kernel.margin(mu).min(axis=1) >= 0)] = np.nan
+        if not kernel.is_canonical:
+            total[~kernel.is_inside(problem.endog[rows], eta, 0.0).all(axis=1)] = np.nan
     return total

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import surveyglm as sg
-from surveyglm._design import linearization
+from surveyglm._design import variance
 from tests.helpers import MAKERS, close, close_matrix, naive_covariance
 
 BY = ["a", "c"]
@@ -45,7 +45,7 @@ def test_margins(data, design):
 @pytest.mark.parametrize("name", ["weighted", "three_stage", "raked"])
 def test_sparse_totals_give_the_same_covariance(data, name, monkeypatch):
     expected = sg.SurveyTable.from_data(data, BY, design=MAKERS[name](data)).cov
-    monkeypatch.setattr(linearization, "_DENSE_LIMIT", 0)
+    monkeypatch.setattr(variance, "_DENSE_LIMIT", 0)
     close_matrix(sg.SurveyTable.from_data(data, BY, design=MAKERS[name](data)).cov, expected, 1e-10)
 
 

@@ -163,54 +163,41 @@ def test_bad_models(data, design, table):
 CANADA = {"sex": 2, "drugs": 5, "age": 4}
 
 
-def canada(margins):
-    """A table with the Canada Health Survey's shape, and a mean eigenvalue of 1.614.
-
-    Its cells were not printed, so the margins' deffs are set to give the paper's factors.
-    """
+def canada(cells, margins):
+    """A made-up table in the shape of the Canada Health Survey's, whose cells were not printed."""
     frame = pd.DataFrame(itertools.product(*map(range, CANADA.values())), columns=list(CANADA)).assign(
         p=1 / 40
     )
     frames = [frame[list(names)].drop_duplicates().assign(deff=deff) for names, deff in margins.items()]
-    return frame, frames
+    given = {"proportion": "p", "nobs": 31668, "deff": cells, "margin_deffs": frames}
+    return sg.SurveyTable.from_published(frame, list(CANADA), **given)
 
 
-def test_canada_with_one_way_margins():
-    # The paper's 2.09 on 31 df is 64.8, more than its own bound of 39 x 1.614 = 62.9, so the two cannot be
-    # figures of one table. Here the cells' deff is what gives 2.09.
-    frame, margins = canada({(name,): 1.0 for name in CANADA})
-    table = sg.SurveyTable.from_published(
-        frame, list(CANADA), proportion="p", nobs=31668, deff=(31 * 2.09 + 8) / 39, margin_deffs=margins
-    )
-    test = fit("sex + drugs + age", table).test_fit()
-    assert (test.correction, test.df) == ("first-order", 31)
-    close(test.factor, 2.09)
-    for formula, df, factor in [
-        ("sex + drugs*age", 19, 3.41),
-        ("drugs + sex*age", 28, 2.31),
-        ("age + sex*drugs", 27, 2.40),
-        ("sex*age + drugs*age", 16, 4.05),
-        ("sex*drugs + drugs*age", 15, 4.32),
-        ("sex*drugs + sex*age", 24, 2.70),
-    ]:
+def test_the_arithmetic_of_a_bound_from_one_way_margins():
+    """(2.4) and (2.6): each model gets the expected deviance of independence, over its own df."""
+    table = canada(1.8, {("sex",): 0.5, ("drugs",): 2.5, ("age",): 1.1})
+    expected = 39 * 1.8 - 1 * 0.5 - 4 * 2.5 - 3 * 1.1
+    for formula, df in {
+        "sex + drugs + age": 31,
+        "sex + drugs*age": 19,
+        "drugs + sex*age": 28,
+        "age + sex*drugs": 27,
+        "sex*age + drugs*age": 16,
+        "sex*drugs + drugs*age": 15,
+        "sex*drugs + sex*age": 24,
+    }.items():
         test = fit(formula, table).test_fit()
-        assert (test.correction, test.df, round(test.factor, 2)) == ("nearly-conservative", df, factor)
+        assert (test.correction, test.df) == ("first-order" if df == 31 else "nearly-conservative", df)
+        close(test.factor, expected / df)
 
 
-def test_canada_without_three_factor_interaction():
-    pairs = (39 * 1.614 + 4 - 15 * 1.39) / (9 + 19)
-    frame, margins = canada(
-        {**{(name,): 1.0 for name in CANADA}, **dict.fromkeys(itertools.combinations(CANADA, 2), pairs)}
-    )
-    table = sg.SurveyTable.from_published(
-        frame, list(CANADA), proportion="p", nobs=31668, deff=1.614, margin_deffs=margins
-    )
-    close(fit("sex*drugs + drugs*age", table).test_fit().factor, 1.39)
-    result = fit("(sex + drugs + age)**2", table)
+def test_the_arithmetic_of_the_bounds_without_a_three_factor_interaction():
+    margins = {(name,): 1.0 for name in CANADA} | dict.fromkeys(itertools.combinations(CANADA, 2), 1.5)
+    result = fit("(sex + drugs + age)**2", canada(1.614, margins))
     test = result.test_fit()
-    assert (test.df, round(test.factor, 2)) == (12, 1.74)
     assert "closest computable model, sex*drugs + drugs*age" in " ".join(str(test).split())
-    assert round(result.test_fit(correction="conservative").factor, 2) == 5.25
+    close([test.df, test.factor], [12, (39 * 1.614 - 9 * 1.5 - 19 * 1.5 + 4 * 1.0) / 12])
+    close(result.test_fit(correction="conservative").factor, 39 * 1.614 / 12)
 
 
 def random_table(seed, shape):
@@ -293,10 +280,11 @@ def test_true_bounds_are_at_least_the_factor(seed, shape, formula):
 )
 def test_the_three_bracketing_cases(large, term, below, above):
     _, published = random_table(0, (4, 3, 2, 2))
-    test = fit(large, published).test_terms(term)
+    test = fit(large, published).test_terms(term, correction="nearly-conservative")
     inner, outer = (fit(formula, published).test_fit() for formula in (below, above))
-    assert test.correction == "nearly-conservative"
     close(test.factor, (inner.df * inner.factor - outer.df * outer.factor) / test.df)
+    bounds = test.summary_frame().factor[["nearly-conservative", "eigenvalue-bound", "conservative"]]
+    close(fit(large, published).test_terms(term).factor, bounds.min())
 
 
 def test_row_effects(data, design):

@@ -202,3 +202,31 @@ add(mixed_case(s, "survey", "z ~ a + x + xm", "district"))
 add(mixed_case(apiclus2, "apiclus2", "api00 ~ stype + meals", "dnum"))
 add(mixed_case(apiclus1, "apiclus1", "api00 ~ 0 + stype + ell", "dnum"))
 save_json("mixed", cases)
+
+# ---- Edges: strata at later stages, row shares, tables of Wald tests, boundaries and rows without trials
+cases <- list()
+options(survey.lonely.psu = "fail")
+staged <- within(s, { one <- 1; half <- ifelse(person <= 2, 1, 2); N3 <- ifelse(person <= 2, 3, 9) })
+d <- svydesign(ids = ~psu + ssu + person, strata = ~stratum + one + half, fpc = ~N1 + N2 + N3, nest = TRUE, data = staged)
+m <- svymean(~z, d)
+add(list(kind = "stage_strata", weights = num(weights(d)), mean = coef(m)[[1]], se = SE(m)[[1]]))
+for (design in c("stratified", "three_stage", "poststratified", "jackknife", "sdr", "bootstrap", "sdr_raked")) {
+  m <- svyby(~y, ~a, use(design), svymean)
+  add(list(kind = "shares", design = design, share = num(coef(m)), se = num(SE(m))))
+}
+few <- use("stratified", "district <= 7")
+add(list(kind = "limits", logit = num(confint(svyciprop(~y, few, method = "xlogit"))),
+         beta = num(confint(svyciprop(~y, few, method = "beta")))))
+for (family in c("Gaussian", "Binomial")) {
+  link <- if (family == "Gaussian") "identity" else "logit"
+  steps <- paste(if (family == "Gaussian") "z" else "y", "~", c("x", "x + a", "x + a + u", "x + a + u + a:u"))
+  wald <- mapply(function(formula, term) {
+    test <- regTermTest(svyglm(as_r(formula), stratified, family = family_of(family, link), control = tight), term)
+    test$Ftest * test$df
+  }, steps, c("x", "a", "u", "a:u"))
+  add(list(kind = "sequential", design = "stratified", family = family, link = link, formula = steps[4], wald = num(wald)))
+}
+trials <- update(stratified, wins = count * (person > 1), losses = failures * (person > 1))
+m <- svyglm(cbind(wins, losses) ~ x, trials, family = quasibinomial(), control = tight)
+add(list(kind = "trials", params = num(coef(m)), bse = num(SE(m))))
+save_json("edges", cases)

@@ -37,6 +37,8 @@ def samples():
     out["without_rows"].remove_data()
     table = sg.SurveyTable.from_data(data, ["a", "b"], design=MAKERS["stratified"](data))
     means = sg.DomainMeans.from_data(data, "z", "a", design=MAKERS["stratified"](data))
+    for name in ("average", "jackknife"):
+        out[name] = sg.SurveyTable.from_data(data, ["a", "b"], design=MAKERS[name](data))
     return {**out, "table": table, "means": means, "test": table.test_independence()}
 
 
@@ -45,7 +47,8 @@ def numbers(saved):
     if isinstance(saved, sg.CorrectedTest):
         return saved.summary_frame().pvalue.tolist()
     if isinstance(saved, sg.SurveyTable):
-        return [*saved.deff, saved.test_independence().pvalue]
+        shares = [] if saved._data.totals is None else saved.crosstab("index").to_numpy().ravel()
+        return [*saved.deff, saved.test_independence().pvalue, *shares]
     parts = [saved.params, saved.bse, saved.deff, [saved.test_terms("a").pvalue]]
     if not isinstance(saved, sg.DomainMeans):
         parts.append(saved.predict(survey().dropna().head()))

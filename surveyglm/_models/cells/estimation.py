@@ -6,13 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._base.arrays import Array
+from ..._base.arrays import Array, mapped_covariance
 from ..._base.records import record
 from ..._inference.cell_tests import CellModel, Cells
 from ..._inference.closed_form import Hierarchy, closure
 from ..._inference.coefficients import Coefficients
+from ..._numerics.edges import near_edge
 from ..._numerics.problem import Problem
-from ..._numerics.solver import Solution
+from ..._numerics.solution import Solution
 from ..fitting import prepare, solve_submodel
 from ..model import Spec
 
@@ -37,8 +38,9 @@ def cell_problem(cells: Cells, matrix: Array, names: list[str]) -> tuple[Problem
 
 def sensitivity(cells: Cells, problem: Problem, solution: Solution) -> Array:
     """The derivative of the working coefficients with respect to the observed cells."""
-    kernel, eta = cells.kernel, problem.exog @ solution.params
-    gain = 1.0 if kernel.canonical else kernel.gain(eta, kernel.mean(eta))
+    eta = problem.linear(solution.params)
+    with np.errstate(all="ignore"):
+        gain = np.where(problem.on_wall(eta) | near_edge(problem, eta), 0, cells.kernel.gain(eta))
     return solution.bread(problem.exog.T * (cells.weights * gain))
 
 
@@ -46,13 +48,14 @@ def coefficients_of(
     cells: Cells, problem: Problem, basis: Array, solution: Solution, sums_to_one: bool
 ) -> Coefficients:
     slopes = sensitivity(cells, problem, solution)
-    cov = None if cells.cov is None else slopes @ cells.cov @ slopes.T
+    cov = None if cells.cov is None else mapped_covariance(slopes, cells.cov)
     root = solution.root
     if sums_to_one:
         # Multinomial and not Poisson: the total has no variance.
         total = root.T @ problem.exog.T @ problem.fitted(solution.params)
         root = root - np.outer(root @ total, total) / (total @ total)
-    return Coefficients(solution.params, basis, cov, root, solution.diverging)
+    found = Coefficients(solution.params, basis, cov, root, solution.diverging)
+    return found.with_cone(problem.exog, cells.kernel.outward(problem.edge))
 
 
 def submodel(spec: Spec, kept: list[int]) -> CellModel:

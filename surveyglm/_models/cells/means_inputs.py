@@ -19,7 +19,7 @@ from ..._estimates.published import check_plausible
 from ..._formula import build, formula_columns
 from ..._formula.terms import split
 from ..._inference.cell_tests import Cells
-from ..._numerics.families import Kernel
+from ..._numerics.families import Kernel, kernel_of
 from ..fitting import check_response, describe_family
 from ..model import Spec
 from .inputs import CellRows, Options, build_on_cells, check_source, make_spec
@@ -29,7 +29,7 @@ def domain_glm(
     formula: str, means: Any, design: Any, by: Any, subset: Any, family: Any, domain_weights: str
 ) -> Spec:
     check_choice("domain_weights", domain_weights, ("share", "sample"))
-    kernel = Kernel(family)
+    kernel = kernel_of(family)
     if check_source(means, DomainMeans, design, by=by, subset=subset):
         data = means._data
         _check_left_side(formula, data.response)
@@ -68,11 +68,12 @@ def _cells(data: MeansData, weights: Array, kernel: Kernel) -> Cells:
             divide(variances * data.counts, own)[own > 0], "se or cov is in the units of the proportions"
         )
     eigenvalues = data.eigenvalues if scaled else None
-    if eigenvalues is not None and srs is not None and own.any():
-        # They refer to the domains' own variances. If those are not the model's, the largest ratio keeps a
-        # bound.
-        ratio = divide(srs * data.counts, own * dispersion)[own > 0].max()
-        eigenvalues = eigenvalues * (1.0 if 0.9 < ratio < 1.1 else ratio)
+    if eigenvalues is not None and own.any():
+        # They refer to the domains' own variances and sizes. Where the model's reference is smaller they can
+        # grow, and at the most if the largest of them meets the largest ratio.
+        ratios = divide(weights * (own / data.counts if srs is None else srs / dispersion), own)
+        ratios = np.where(ratios > 0, ratios, weights / data.counts)
+        eigenvalues = eigenvalues * np.sort(ratios)[::-1][: len(eigenvalues)]
     return Cells(
         data.means,
         weights / dispersion,
@@ -84,14 +85,20 @@ def _cells(data: MeansData, weights: Array, kernel: Kernel) -> Cells:
         None,
         data.deff,
         scaled,
+        data.counts / dispersion,
     )
 
 
 def _thin_domains(data: MeansData) -> list[str]:
     """A domain's variance about its own mean is too small by one part in its number of PSUs."""
     thin = data.unestimable
-    if not data.published and data.domain_df is not None and np.mean(data.domain_df < 3) > 0.25:
-        thin = thin | (data.domain_df < 3)
+    if not data.published and data.support is not None:
+        df, n_psus = data.support.df, data.support.n_psus
+        if np.mean(df < 3) > 0.25:
+            thin = thin | (df < 3)
+        # Over many domains a small bias adds up, here to 0.4 standard deviations of the test of fit.
+        if data.df != df.min() and np.mean(1 / n_psus) * np.sqrt(len(df) / 2) > 0.4:
+            thin = thin | (n_psus <= np.median(n_psus))
     if not thin.any() or data.df == 0:
         return []
     note = (

@@ -31,7 +31,10 @@ class CellGLM(GLMModel):
 
     def fit(self, df: Any = "design", *, maxiter: int = MAX_ITERATIONS) -> CellResults:
         """Fit the model. `df` and `maxiter` are as for `SurveyGLM.fit`."""
-        inference_df, names, rows = self._inference_df(df), self._spec.terms.names, self._rows
+        return self._fit(self._inference_df(df), maxiter)
+
+    def _fit(self, inference_df: float | None, maxiter: int) -> CellResults:
+        names, rows = self._spec.terms.names, self._rows
         cells = rows.more.cells
         problem, basis = cell_problem(cells, rows.exog, names)
         solution = run_solver(problem, cells.weights, maxiter)
@@ -41,7 +44,7 @@ class CellGLM(GLMModel):
             cells.kernel.margin(problem.fitted(solution.params)) < 1e-6 * np.abs(cells.observed).mean()
         )
         cause = f"cells fitted on the edge of the range: {grouping.describe_rows(rows.more.labels[edge])}"
-        notes = report_trouble(solution, coefficients, names, cause)
+        notes = report_trouble(solution, coefficients, names, cause, "cell")
         negative = coefficients.variances(np.eye(len(names))) < -1e-12 * coefficients.model_variances
         if coefficients.cov is None:
             notes.append(NO_COVARIANCE)

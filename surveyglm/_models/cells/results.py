@@ -16,7 +16,8 @@ from ..._inference.cell_tests import STATISTICS, CellModel, Cells
 from ..._inference.corrected_test import CorrectedTest, correct, side_by_side
 from ..._inference.corrections import Evidence, best_correction
 from ..._inference.hypotheses import rao_scott_advice
-from ..._numerics.linalg import column_norms, complement, contains
+from ..._numerics.linalg import column_norms, contains, vanishing_on
+from ..fitting import identify_family
 from ..glm_results import GLMResultsBase
 from ..prediction import Prediction
 from ..refusals import refuses
@@ -94,14 +95,13 @@ class CellResults(GLMResultsBase):
         """Test each term after all terms that do not contain it, or if `sequential` after those before it."""
         return self._anova(sequential, statistic=statistic, correction=correction, deff_at=deff_at)
 
-    def _test(self, tested: list[int], absent: list[int], hypothesis: str, **options: Any) -> CorrectedTest:
-        statistic, spec = options["statistic"], self.model._spec
+    def _test(self, tested: list[int], hypothesis: str, **options: Any) -> CorrectedTest:
+        statistic = options["statistic"]
         check_choice("statistic", statistic, STATISTICS)
         if statistic == "wald":
-            return correct(self._wald_of_columns(tested, absent, hypothesis), options["correction"])
-        cells, kept = self._cells, [j for j in range(len(self.params)) if j not in absent]
-        large = submodel(spec, kept) if absent else self._own()
-        small = submodel(spec, [j for j in kept if j not in tested])
+            return correct(self._wald_of_columns(tested, hypothesis), options["correction"])
+        cells, large = self._cells, self._own()
+        small = submodel(self.model._spec, [j for j in range(len(self.params)) if j not in tested])
         if self.model._sums_to_one and not contains(small.matrix, np.ones((len(small.matrix), 1))):
             raise SurveyError("The intercept only makes the proportions sum to 1, and cannot be tested.")
         evidence = cells.evidence(hypothesis, small, large, statistic, options["deff_at"], self._fit.df)
@@ -122,7 +122,7 @@ class CellResults(GLMResultsBase):
             raise SurveyError(
                 f"reduced must be the results of a model of the same kind, not {type(other).__name__}."
             )
-        if (type(other.family), type(other.family.link)) != (type(self.family), type(self.family.link)):
+        if identify_family(other.family) != identify_family(self.family):
             raise SurveyError("The two models differ in their family, so neither is nested in the other.")
         spec = other.model._spec
         self._check_same_data(other)
@@ -136,7 +136,8 @@ class CellResults(GLMResultsBase):
         if statistic == "wald":
             norms = column_norms(large.matrix)
             inside = np.linalg.lstsq(large.matrix / norms, small.matrix, rcond=None)[0]
-            return correct(self._wald(complement(inside).T * norms, hypothesis), correction)
+            constraints = vanishing_on(inside / norms[:, None], norms).T
+            return correct(self._wald(constraints, hypothesis), correction)
         return correct(
             self._cells.evidence(hypothesis, small, large, statistic, deff_at, self._fit.df), correction
         )
@@ -181,9 +182,12 @@ class CellResults(GLMResultsBase):
 
     def _cells_to_predict(self, exog: Any, transform: bool) -> tuple[Array, Array, Any]:
         if exog is None:
-            return self.model._rows.exog, self._own_eta(), self.model._rows.index
+            return self.model._rows.exog, self._own_limits(), self.model._rows.index
         matrix, frame = self.model._new_matrix(exog, transform)
-        eta, impossible = self._linear(matrix), self.model._spec.options.structural_zeros
+        eta, impossible = (
+            self._in_limit(matrix, self._linear(matrix)),
+            self.model._spec.options.structural_zeros,
+        )
         if impossible is not None and frame is not None and set(impossible) <= set(frame):
             eta[grouping.as_index(frame[list(impossible)]).isin(grouping.as_index(impossible))] = -np.inf
         return matrix, eta, None if frame is None else frame.index

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._base import columns, grouping, subsets
-from ..._base.arrays import Array, blocks
+from ..._base.arrays import Array, blocks, divide
 from ..._base.errors import SurveyError, listing, warn
 from ..._design import Covariance, Estimator, Replicates
 
@@ -118,32 +118,54 @@ class Counterfactuals:
         return change
 
     def _pieces(self, estimands: list[Estimand]) -> Iterator[tuple[int, slice, Array, Any, Any]]:
-        """For each estimand's each prediction on each block: the working matrix, offset and multiplier."""
+        """For each estimand's each prediction on each block: the working matrix, offset and multiplier.
+
+        The offset is infinite for a row that is predicted on the edge, and NaN for one that cannot be told.
+        """
         offset, basis = self.work.problem.offset, self.work.conditioned.basis
         for rows in self._blocks():
             for j, estimand in enumerate(estimands):
                 for setting, multiplier in estimand:
                     known = 0.0 if offset is None else offset[rows] + self._offset_change(setting, rows)
-                    yield j, rows, self._matrix(setting, rows) @ basis, known, _part(multiplier, rows)
+                    matrix = self._matrix(setting, rows) @ basis
+                    if self.coefficients.diverging.size:
+                        limits = self.coefficients.limits(matrix, matrix @ self.solution.coefficients + known)
+                        known = np.where(np.isfinite(limits), known, limits)
+                    yield j, rows, matrix, known, _part(multiplier, rows)
 
-    def _evaluate(self, estimands: list[Estimand], shares: Array) -> tuple[Array, Array]:
-        """Each row's value of each estimand (NaN if it does not exist), and the gradient of their means."""
+    def _evaluate(self, estimands: list[Estimand], shares: Array) -> tuple[Array, Array, Array]:
+        """Each row's value of each estimand, the gradient of their means, and each one's `_doubt`."""
         kernel, theta = self.work.problem.kernel, self.solution.coefficients
         values, gradient = np.zeros((len(shares), len(estimands))), np.zeros((len(estimands), len(theta)))
-        unfounded, anchored = np.zeros(len(estimands), dtype=bool), np.zeros(len(estimands))
+        on_edge = np.zeros(len(estimands))
         for j, rows, matrix, known, multiplier in self._pieces(estimands):
-            eta = matrix @ theta + known
-            mu, free = kernel.mean(eta), ~self.coefficients.estimable(matrix)
-            # Under separation, some rows fitted on the edge are a true limit. All rows, or others, are not.
-            unfounded[j] |= (kernel.margin(mu[free]) > 1e-6).any()
-            anchored[j] += np.abs(shares[rows] * multiplier) @ ~free
-            values[rows, j] += multiplier * mu
-            gradient[j] += (shares[rows] * multiplier * kernel.slope(eta)) @ matrix
-        unfounded |= anchored == 0
-        if unfounded.any() and self.coefficients.diverging.size:
-            warn("Margins that rest on coefficients with no finite estimate are NaN.")
-            values[:, unfounded] = np.nan
-        return values, np.nan_to_num(gradient)
+            eta, pull = matrix @ theta + known, shares[rows] * multiplier
+            finite = np.isfinite(eta)
+            with np.errstate(all="ignore"):
+                values[rows, j] += multiplier * kernel.mean(eta)
+                gradient[j] += np.where(finite, pull * kernel.slope(eta), 0) @ matrix
+            on_edge[j] += pull @ ~finite
+        return values, np.nan_to_num(gradient), self._doubt(np.abs(on_edge), estimands, shares)
+
+    def _doubt(self, on_edge: Array, estimands: list[Estimand], shares: Array) -> Array:
+        """How far each estimand could be off if the separated rows are on the edge only by chance.
+
+        No standard error shows that. It is infinite if a prediction has nothing else to rest on. Otherwise
+        it is the rule of three, for the share of rows that the estimand moves to the edge.
+        """
+        problem, n_ways = self.work.problem, self.coefficients.diverging.shape[1]
+        if not n_ways:
+            return np.zeros(len(estimands))
+        separated = ~self.coefficients.estimable(problem.exog)
+        already = np.array(
+            [abs(sum(np.sum(shares * by * separated) for _, by in each)) for each in estimands]
+        )
+        doubt = np.maximum(on_edge - already, 0) * problem.unit * 3 / (separated.sum() / n_ways + 3)
+        adrift = [any(self._is_adrift(piece) for piece in each) for each in estimands]
+        return np.where(adrift, np.inf, doubt)
+
+    def _is_adrift(self, piece: tuple[dict[Any, Any], Any]) -> bool:
+        return not any(np.isfinite(known).any() for _, _, _, known, _ in self._pieces([[piece]]))
 
     def average(self, estimands: list[Estimand]) -> tuple[Array, Covariance]:
         """The weighted means of the estimands, and their design-based covariance."""
@@ -153,17 +175,19 @@ class Counterfactuals:
             raise SurveyError(
                 f"{k:,} margins of {len(weights):,} rows pass the limit on memory. Ask for fewer at once."
             )
-        values, gradient = self._evaluate(estimands, weights / weights.sum())
+        values, gradient, doubt = self._evaluate(estimands, weights / weights.sum())
+        values[:, ~np.isfinite(values).all(axis=0)] = np.nan
         estimate = weights @ values / weights.sum()
         defined, values = np.isfinite(estimate), np.nan_to_num(values - estimate)
 
         def replicate(batch: Replicates) -> Array:
             thetas, totals = fit.replicate(batch), np.zeros((batch.count, k))
             for j, rows, matrix, known, multiplier in self._pieces(estimands):
-                predicted = kernel.mean(thetas @ matrix.T + known) * multiplier
-                totals[:, j] += (batch.block(rows) * predicted).sum(axis=1)
+                if defined[j]:
+                    predicted = kernel.mean(thetas @ matrix.T + known) * multiplier
+                    totals[:, j] += (batch.block(rows) * predicted).sum(axis=1)
             sizes = batch.totals(lambda rows: np.ones((rows.stop - rows.start, 1)))
-            return np.where(defined, totals / sizes, 0)
+            return np.where(defined, divide(totals, sizes, fill=np.nan), 0)
 
         covariance = self.work.domain.covariance(
             Estimator(
@@ -174,5 +198,9 @@ class Counterfactuals:
             )
         )
         variances = self.coefficients.without_rounding(gradient, covariance.matrix.diagonal())
+        defined &= ~(np.isinf(doubt) | (doubt**2 > np.maximum(variances, 1e-24)))
+        if self.coefficients.diverging.size and not defined.all():
+            warn("Margins that rest on coefficients with no finite estimate are NaN.")
+        estimate = np.where(defined, estimate, np.nan)
         known = np.where(defined & ~np.isnan(variances), 1, np.nan)
         return estimate, Covariance(covariance.matrix * np.outer(known, known), covariance.notes)

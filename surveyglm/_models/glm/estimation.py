@@ -14,7 +14,7 @@ from ..._design import Covariance, Domain, Estimator, Replicates
 from ..._inference.coefficients import Coefficients
 from ..._numerics.problem import Conditioned, Problem
 from ..._numerics.refit import refit
-from ..._numerics.solver import Solution
+from ..._numerics.solution import Solution
 from ..fitting import prepare
 from ..model import Spec
 
@@ -101,10 +101,11 @@ class Workspace:
             warn(note)
             covariance = replace(covariance, notes=(*covariance.notes, note))
         root = solution.root * np.sqrt(abs(self.dispersion(solution)))
-        basis = self.conditioned.basis
-        return Coefficients(
-            solution.coefficients, basis, covariance.matrix, root, solution.diverging
-        ), covariance
+        basis, problem = self.conditioned.basis, self.problem
+        found = Coefficients(solution.coefficients, basis, covariance.matrix, root, solution.diverging)
+        if problem.groups is None and solution.diverging.size:
+            found = found.with_cone(problem.exog, problem.kernel.outward(problem.edge))
+        return found, covariance
 
     def srs_covariance(self, solution: Solution) -> Array:
         """The covariance that the same estimator would have in a simple random sample of as many rows."""

@@ -16,7 +16,7 @@ from ..._base.records import record
 from ..._base.summary import row_facts
 from ..._design import Domain, design_index, group_labels, locate
 from ..._formula import Coding, Response, Terms, build, read_response
-from ..._numerics.families import Kernel
+from ..._numerics.families import Kernel, kernel_of
 from ..confined import confined_levels
 from ..fitting import check_response, describe_family
 from ..model import Rows, Spec
@@ -66,7 +66,7 @@ def from_formula(formula: str, data: Any, design: Any, family: Any, subset: Any,
     frame, domain, keep = locate(design, data, subset)
 
     def make(mask: Array) -> _Matrices:
-        built = build(formula, frame, mask, binary=Kernel(family).is_binomial)
+        built = build(formula, frame, mask, binary=kernel_of(family).is_binomial)
         return _Matrices(
             built.response, built.exog, built.mask, built.coding.terms, built.coding, built.variables
         )
@@ -87,7 +87,7 @@ def from_arrays(endog: Any, exog: Any, design: Any, family: Any, subset: Any, **
             columns.check_finite(values, name, "exog")
         name = " + ".join(map(str, left.columns))
         response = read_response(
-            [series[mask] for _, series in left.items()], name, Kernel(family).is_binomial
+            [series[mask] for _, series in left.items()], name, kernel_of(family).is_binomial
         )
         return _Matrices(response, np.asfortranarray(matrix[mask]), mask, Terms.one_each(names), None, {})
 
@@ -124,14 +124,16 @@ def _assemble(
     known = known_part(frame, family, offset, exposure, keep)
     usable = keep if known is None else keep & ~np.isnan(known)
     notes: list[str] = []
-    groups, labels, why = None, None, "missing values"
+    groups, labels, why, make = None, None, "missing values", _with_trials(make)
     if within is None or within is False:
         made = make(usable)
     else:
         by = group_labels(design, frame, domain, within, "within")
-        made, groups, labels, notes = _absorb(make, by, usable & ~columns.incomplete(by), Kernel(family))
+        made, groups, labels, notes = _absorb(make, by, usable & ~columns.incomplete(by), kernel_of(family))
         why = "missing values or uninformative groups"
     response, mask = made.response, made.mask
+    if response.trials is not None:
+        why = why.replace("missing values", "missing values or no trials")
     check_response(family, response.values, response.name, lambda bad: counted(int(bad.sum()), "row"))
     domain = domain.restrict(mask)
     facts = [("Family", describe_family(family))]
@@ -164,6 +166,27 @@ def _assemble(
     )
 
 
+def _with_trials(make: Maker) -> Maker:
+    """A row with no trials says nothing, and is outside the domain as one with a missing value is."""
+
+    def made_with_trials(mask: Array) -> _Matrices:
+        made = make(mask)
+        if made.response.trials is None or made.response.trials.all():
+            return made
+        if not made.response.trials.any():
+            raise SurveyError(f"The response {made.response.name} has no trials in any row.")
+        return make(_narrowed(made.mask, made.response.trials > 0))
+
+    return made_with_trials
+
+
+def _narrowed(mask: Array, kept: Array) -> Array:
+    """`mask`, less those of its rows that are not `kept`."""
+    mask = mask.copy()
+    mask[mask] = kept
+    return mask
+
+
 def _option(value: Any) -> Any:
     return value if isinstance(value, Hashable) else True
 
@@ -175,7 +198,8 @@ def _absorb(
     made, notes = make(mask), []
     groups, labels = grouping.group_rows(by, made.mask)
     sizes = np.bincount(groups)
-    empty = (kernel.margin(np.bincount(groups, made.response.values) / sizes) == 0) & kernel.allows_zero
+    means = np.bincount(groups, made.response.values) / sizes
+    empty = (kernel.margin(means) == 0) & np.isinf(kernel.edge(means)) & kernel.allows_zero
     if empty.all():
         raise SurveyError(f"The response {made.response.name} varies within no group.")
     if empty.any():
@@ -184,12 +208,10 @@ def _absorb(
             f"out: the response is {'all 0 or all 1' if kernel.is_binomial else 'all 0'} there, so it says "
             "nothing of the slopes."
         )
-        mask = made.mask.copy()
-        mask[mask] = ~empty[groups]
-        made = make(mask)
+        made = make(_narrowed(made.mask, ~empty[groups]))
         groups, labels = grouping.group_rows(by, made.mask)
     trials = len(groups) if made.response.trials is None else made.response.trials.sum()
-    if kernel.is_binomial and trials < _SMALL_GROUP * len(labels):
+    if kernel.is_binomial and not kernel.walls and trials < _SMALL_GROUP * len(labels):
         notes.append(
             f"The groups average {trials / len(labels):.1f} rows. With small groups, an intercept for each "
             "biases a binary model's slopes away from zero, by roughly one part in the group size."

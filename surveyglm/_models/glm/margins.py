@@ -62,7 +62,7 @@ class PredictiveMargins(Estimates):
             _apply(rows, _apply(rows, self._cov).T),
             self._df,
             self._facts,
-        )
+        )._defined_by(self._meaning)
 
     def ratios(self, reference: Any = None) -> Ratios:
         """Each margin over that of `reference`, by default the first: risk ratios."""
@@ -82,7 +82,7 @@ class PredictiveMargins(Estimates):
             _apply(jacobian, _apply(jacobian, self._cov).T),
             self._df,
             self._facts,
-        )
+        )._defined_by(self._meaning)
 
 
 def _finish(
@@ -94,7 +94,7 @@ def _finish(
     facts.append(("Df", format_df(results.df_resid)))
     return kind(
         title, pd.Series(estimate, index=index), covariance.matrix, results.df_resid, facts, covariance.notes
-    )
+    )._defined_by({"event": results._meaning["event"]})
 
 
 def predictive_margins(results: Any, variable: Any, values: Any) -> PredictiveMargins:
@@ -130,9 +130,11 @@ def marginal_effects(results: Any, variables: Any, dummy: bool) -> MarginalEffec
     names = list(world.variables) if variables is None else columns.names_of(variables, "variables")
     world.check(names)
     estimands: dict[str, Estimand] = {}
+    references = {}
     for name in names:
         if world.is_factor(name) or (dummy and world.levels(name) == [0, 1]):
             first, *others = world.levels(name)
+            references[f"reference level of {name}"] = first
             for level in others:
                 estimands[f"{name}[{level}]"] = [({name: level}, 1.0), ({name: first}, -1.0)]
         elif world.is_smooth(name):
@@ -143,4 +145,5 @@ def marginal_effects(results: Any, variables: Any, dummy: bool) -> MarginalEffec
     if not estimands:
         raise SurveyError("The model has no variables to have marginal effects.")
     title = "Average marginal effects"
-    return _finish(MarginalEffects, title, results, world, list(estimands.values()), list(estimands))
+    effects = _finish(MarginalEffects, title, results, world, list(estimands.values()), list(estimands))
+    return effects._defined_by({**effects._meaning, **references})

@@ -111,14 +111,17 @@ class SurveyGLM(GLMModel):
         maxiter : int
             The most Newton steps.
         """
-        inference_df, names = self._inference_df(df), self._spec.terms.names
-        work = self._workspace()
+        return self._fit(self._inference_df(df), maxiter)
+
+    def _fit(self, inference_df: float | None, maxiter: int) -> SurveyGLMResults:
+        work, names = self._workspace(), self._spec.terms.names
         solution = run_solver(work.problem, work.weights, maxiter)
-        coefficients, covariance = work.coefficients(solution)
-        coefficients = replace(coefficients, confined=self._spec.confined)
-        cause = "separation: some rows are predicted perfectly"
-        notes = [*covariance.notes, *report_trouble(solution, coefficients, names, cause)]
-        reference = coefficients.variances(np.eye(len(names)), work.srs_covariance(solution))
+        with np.errstate(all=None if solution.converged else "ignore"):  # a runaway fit may overflow
+            coefficients, covariance = work.coefficients(solution)
+            coefficients = replace(coefficients, confined=self._spec.confined)
+            cause = "separation: some rows are predicted perfectly"
+            notes = [*covariance.notes, *report_trouble(solution, coefficients, names, cause, "row")]
+            reference = coefficients.variances(np.eye(len(names)), work.srs_covariance(solution))
         return self._results(Fit(coefficients, reference, inference_df, notes, work.details(solution)))
 
     def _results(self, fit: Fit) -> Any:

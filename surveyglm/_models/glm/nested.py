@@ -8,15 +8,15 @@ from functools import cached_property
 import numpy as np
 
 from ..._base.arrays import Array
-from ..._base.errors import SurveyError
+from ..._base.errors import SurveyError, UntestableError
 from ..._design import Domain, Estimator
 from ..._inference.coefficients import Coefficients
 from ..._inference.corrections import Evidence
-from ..._inference.hypotheses import Contrasts
-from ..._numerics.linalg import column_norms, complement
-from ..._numerics.problem import evaluate
-from ..._numerics.solver import Solution
-from ..fitting import solve_submodel
+from ..._inference.hypotheses import eigenvalues
+from ..._numerics.edges import near_edge, unseen_directions
+from ..._numerics.linalg import column_norms, complement, vanishing_on
+from ..._numerics.solution import Solution, examine
+from ..fitting import check_maximum, identify_family, solve_submodel
 from ..model import Spec
 from .estimation import Workspace
 
@@ -47,10 +47,11 @@ class NestedPair:
     @cached_property
     def constraints(self) -> Array:
         norms = column_norms(self.large.problem.exog)
-        return complement(self.embedding * norms[:, None]).T * norms
+        return vanishing_on(self.embedding, norms).T
 
     @cached_property
     def null(self) -> Solution:
+        check_maximum(self.solution, "The larger model")
         return solve_submodel(self.small.problem, self.small.weights)
 
     def deviance(self, hypothesis: str, df: float | None) -> Evidence:
@@ -62,30 +63,32 @@ class NestedPair:
         return Evidence(hypothesis, "deviance", value, len(values), df, values)
 
     def score(self, hypothesis: str, df: float | None) -> Evidence:
-        """The model's own score statistic, with design effects at the smaller model's fit."""
+        """The model's own score statistic, with design effects at the smaller model's fit.
+
+        Rows that the smaller model fits on an edge say nothing, and take their constraints with them.
+        """
         large, problem, q = self.large, self.large.problem, self.embedding.shape[1]
         params = np.concatenate([self.embedding @ self.null.coefficients, self.null.params[q:]])
-        sums = evaluate(problem, large.weights, params)
-        step = sums.step[: problem.width]
+        diverging = np.zeros((problem.width, 0))
+        if self.null.diverging.size:
+            diverging = unseen_directions(problem, ~near_edge(problem, problem.linear(params)))
+        at = examine(problem, large.weights, params, diverging)
+        check_maximum(at, "The larger model")
+        tested = at.root @ complement(at.root.T @ at.information @ self.embedding @ self.null.root)
+        if not tested.size:
+            raise UntestableError(
+                f"The response does not vary in the rows that could test it ({hypothesis})."
+            )
+        tested /= np.sqrt(large.dispersion(self.solution))
 
         def scores(rows: slice) -> Array:
-            return problem.scores(params, sums.centers, rows)
+            x, factor = problem.score_parts(params, at.centers, rows)
+            return (x @ tested) * (factor / large.unit)[:, None]
 
-        def bread(totals: Array) -> Array:
-            return sums.root @ (sums.root.T @ totals) / large.unit
-
-        estimator = Estimator(
-            step, scores, bread, lambda batch: bread(batch.totals(scores, problem.width).T).T
-        )
-        cov, root = (
-            large.domain.covariance(estimator).matrix,
-            sums.root * np.sqrt(large.dispersion(self.solution)),
-        )
-        contrasts = Contrasts.of(self.constraints, self.constraints @ step, cov, root)
-        values = contrasts.eigenvalues
-        return Evidence(
-            hypothesis, "score", float(contrasts.effects @ contrasts.effects), len(values), df, values
-        )
+        effects = np.sum([large.domain.weights[rows] @ scores(rows) for rows in problem.blocks()], axis=0)
+        estimator = Estimator(effects, scores, np.asarray, lambda batch: batch.totals(scores, problem.width))
+        values = eigenvalues(large.domain.covariance(estimator).matrix)
+        return Evidence(hypothesis, "score", float(effects @ effects), len(values), df, values)
 
 
 def on_rows_of(large: Spec, small: Spec) -> Workspace:
@@ -93,10 +96,10 @@ def on_rows_of(large: Spec, small: Spec) -> Workspace:
     assert large.rows is not None and small.rows is not None
     outer, inner = large.rows.more, small.rows.more
     found = _positions(outer.domain, inner.domain)
-    families = [(type(s.options.family), type(s.options.family.link), _shape(s)) for s in (large, small)]
     same = {
-        "family": families[0] == families[1],
+        "family": identify_family(large.options.family) == identify_family(small.options.family),
         "response": np.array_equal(large.rows.endog, small.rows.endog[found]),
+        "trials": _same(outer.trials, inner.trials, found),
         "offset": _same(outer.offset, inner.offset, found),
         "within": (outer.groups is None) == (inner.groups is None)
         and (outer.groups is None or list(large.options.groups) == list(small.options.groups)),
@@ -107,15 +110,6 @@ def on_rows_of(large: Spec, small: Spec) -> Workspace:
     exog = small.rows.exog[found]
     used = np.flatnonzero(exog.any(axis=0))
     return Workspace.of(large, exog[:, used], [small.terms.names[j] for j in used])
-
-
-def _shape(spec: Spec) -> list[float | None]:
-    family = spec.options.family
-    return [
-        getattr(each, name, None)
-        for each in (family, family.link)
-        for name in ("alpha", "var_power", "power")
-    ]
 
 
 def _same(outer: Array | None, inner: Array | None, found: Array) -> bool:

@@ -16,7 +16,6 @@ from ..._base.errors import SurveyError, check_choice, warn
 from ..._estimates.sums import weighted_means
 from ..._inference.corrected_test import CorrectedTest, correct
 from ..._inference.hypotheses import rao_scott_advice
-from ..fitting import solve_submodel
 from ..glm_results import GLMResultsBase
 from ..prediction import Prediction
 from ..results import unwrap
@@ -89,20 +88,13 @@ class SurveyGLMResults(GLMResultsBase):
             return correct(self._wald(pair.constraints, hypothesis), correction)
         return correct(getattr(pair, statistic)(hypothesis, self._fit.df), correction)
 
-    def _test(self, tested: list[int], absent: list[int], hypothesis: str, **options: Any) -> CorrectedTest:
+    def _test(self, tested: list[int], hypothesis: str, **options: Any) -> CorrectedTest:
         statistic, correction = options["statistic"], options["correction"]
         check_choice("statistic", statistic, _STATISTICS)
         if statistic == "wald":
-            return correct(self._wald_of_columns(tested, absent, hypothesis), correction)
-        kept = [j for j in range(len(self.params)) if j not in absent]
-        large = self.model._workspace(kept if absent else None)
-        solution, coefficients = self._fit.details.solution, self._fit.coefficients
-        if absent:
-            solution = solve_submodel(large.problem, large.weights)
-            coefficients, _ = large.coefficients(solution)
-        pair = NestedPair(
-            large, solution, coefficients, self.model._workspace([j for j in kept if j not in tested])
-        )
+            return correct(self._wald_of_columns(tested, hypothesis), correction)
+        small = self.model._workspace([j for j in range(len(self.params)) if j not in tested])
+        pair = NestedPair(self.model._workspace(), self._fit.details.solution, self._fit.coefficients, small)
         return correct(getattr(pair, statistic)(hypothesis, self._fit.df), correction)
 
     @cached_property
@@ -119,8 +111,12 @@ class SurveyGLMResults(GLMResultsBase):
             raise AttributeError("aic needs the rows, which remove_data() took out.")
         if self.model._spec.options.groups is not None:
             raise AttributeError("aic needs the variance of the intercepts, which within= does not estimate.")
-        if self._fit.coefficients.diverging.size:
-            warn("Some coefficients have no finite estimate, so the AIC is NaN.")
+        solution = self._fit.details.solution
+        if solution.diverging.size or solution.n_on_wall or solution.is_saddle:
+            warn(
+                "The fit is no maximum inside the range, as some coefficients have no finite estimate or lie "
+                "on a boundary, so the AIC is NaN."
+            )
             return np.nan
         work, details, coefficients = self.model._workspace(), self._fit.details, self._fit.coefficients
         constant = Workspace.of(self.model._spec, np.ones((self.nobs, 1)), ["Intercept"])
@@ -156,7 +152,7 @@ class SurveyGLMResults(GLMResultsBase):
             if offset is not None or exposure is not None:
                 raise SurveyError("offset and exposure go with new data. Pass the rows to predict as exog.")
             rows = self.model._rows
-            return rows.exog, self._own_eta(), rows.index if self.model._spec.labelled else None
+            return rows.exog, self._own_limits(), rows.index if self.model._spec.labelled else None
         matrix, frame = self.model._new_matrix(exog, transform)
         known = pd.DataFrame(index=range(len(matrix))) if frame is None else frame
         for role in given:
@@ -167,7 +163,11 @@ class SurveyGLMResults(GLMResultsBase):
         eta, part = self._linear(matrix), known_part(known, self.family, **given)
         if options.groups is not None:
             eta += self._group_effects(known)
-        return matrix, eta if part is None else eta + part, None if frame is None else frame.index
+        return (
+            matrix,
+            self._in_limit(matrix, eta if part is None else eta + part),
+            None if frame is None else frame.index,
+        )
 
     def _group_effects(self, frame: pd.DataFrame) -> Array:
         labels = self.model._spec.options.groups

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from ..._base.arrays import Array
+from ..._base.arrays import Array, unit_of
 from ..._numerics import selection
 from ..._numerics.linalg import conditioning_basis, span
 from ..._numerics.selection import Value
@@ -67,7 +67,9 @@ class Sample:
         if not two_level:
             factors, terms = spec.coding.factors, spec.terms
             numeric = [
-                term for term, names in terms.factors.items() if any(factors[f].levels is None for f in names)
+                term
+                for term in terms.positions
+                if any(factors[f].levels is None for f in terms.factors[term])
             ]
             own = np.linalg.inv(basis)[:, [j for term in numeric for j in terms.positions[term]]]
             covariates = np.vstack([span(own), np.zeros((2, own.shape[1]))])
@@ -102,6 +104,7 @@ class Sample:
             assert self.weights is not None
             w, groups = self.weights, self.groups
             if settings.scaling != "none":
+                w = w / unit_of(w)
                 top, bottom = (None, w) if settings.scaling == "size" else (w, w * w)
                 w = w * (np.bincount(groups, top) / np.bincount(groups, bottom))[groups]
             sums = GroupSums.of(self.values[:-1], groups, self.p, w) if self.two_level else self.sums

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,12 +26,16 @@ _CALIBRATED = "The calibrated weights are used. Errors take them as fixed, but f
 @record("selection-rows")
 @dataclass(frozen=True, eq=False)
 class SelectionRows:
-    """`groups` are the random groups, or in the one-level model the cells of the formula's factors."""
+    """`groups` are the random groups, or in the one-level model the cells of the formula's factors.
+
+    In that model, `levels` has each factor's level in each cell.
+    """
 
     domain: Domain
     groups: Array
     labels: pd.DataFrame | None
     group_weights: Array | None
+    levels: dict[str, Array] | None = None
 
 
 @record("selection-options")
@@ -81,12 +85,27 @@ def one_level(formula: str, data: Any, design: Any, subset: Any) -> Spec:
     frame, domain, keep = locate(design, data, subset)
     built = build(formula, frame, keep)
     domain = domain.restrict(built.mask)
-    codes = [np.zeros(domain.n, dtype=np.intp)]
-    for factor in built.coding.factors.values():
-        if factor.levels is not None and factor.row_wise:
-            codes.append(factor.codes(factor.value(built.variables, domain.n).labels))
-    more = SelectionRows(domain, grouping.cross(codes)[0], None, None)
+    codes = {
+        name: factor.codes(factor.value(built.variables, domain.n).labels)
+        for name, factor in built.coding.factors.items()
+        if factor.levels is not None and factor.row_wise
+    }
+    cells, n_cells = grouping.cross([np.zeros(domain.n, dtype=np.intp), *codes.values()])
+    rows = grouping.one_row_each(cells, n_cells)
+    more = SelectionRows(domain, cells, None, None, {name: each[rows] for name, each in codes.items()})
     return _spec(built, frame, keep, domain, more, domain.df, [], Settings())
+
+
+def regrouped(spec: Spec) -> Spec:
+    """A one-level model that has lost some terms, with the cells of the factors that it still has."""
+    assert spec.rows is not None
+    more, terms = spec.rows.more, spec.terms
+    if not more.levels:
+        return spec
+    kept = {name for term in terms.positions for name in terms.factors[term]}
+    codes = [each[more.groups] for name, each in more.levels.items() if name in kept]
+    more = replace(more, groups=grouping.cross([0 * more.groups, *codes])[0], levels=None)
+    return replace(spec, rows=replace(spec.rows, more=more))
 
 
 def two_level(formula: str, data: Any, design: Any, groups: Any, group_weights: Any, subset: Any) -> Spec:

@@ -145,10 +145,20 @@ class SampleLikelihoodModel(SurveyModel, LikelihoodModel):
         check_choice("cov_type", cov_type, COV_TYPES)
         check_choice("selection", selection, ("within", "pooled"))
         check_choice("scaling", scaling, ("none", "size", "effective"))
-        settings, inference_df = Settings(estimator, selection, scaling), self._inference_df(df)
+        settings = Settings(estimator, selection, scaling)
+        return self._fit(settings, cov_type, self._inference_df(df), n_replicates, seed)
+
+    def _fit(
+        self,
+        settings: Settings,
+        cov_type: str,
+        inference_df: float | None,
+        n_replicates: int | None,
+        seed: Any,
+    ) -> Any:
         found, sample, kept = self._estimate(settings), self._sample, self._kept
         notes = list(found.notes)
-        if (cov_type, estimator) == ("fisher", "pseudo"):
+        if (cov_type, settings.estimator) == ("fisher", "pseudo"):
             notes.append(
                 "cov_type='fisher' ignores the weights, so it understates the errors of 'pseudo'. Use "
                 "'design'."
@@ -166,13 +176,17 @@ class SampleLikelihoodModel(SurveyModel, LikelihoodModel):
         )
         effects = group_effects(sample, settings, found, self._rows.more.labels)
         llf = self._likelihood(found.in_sample(sample), settings).value()
-        details = Details(cov_type, found.params[-4:], sampling.matrix[-4:, -4:], llf, effects)
+        again = n_replicates, int(seed) if isinstance(seed, int | np.integer) else 0
+        details = Details(cov_type, found.params[-4:], sampling.matrix[-4:, -4:], llf, effects, *again)
         # Like statsmodels' MixedLM, the model's own likelihood is now that of its latest fit.
         self._spec = replace(self._spec, options=settings)
         fit = Fit(
             coefficients, coefficients.model_variances, inference_df, [*notes, *sampling.notes], details
         )
         return copy.copy(self)._results(fit)
+
+    def _without_columns(self, absent: list[int]) -> Any:
+        return self._from_spec(inputs.regrouped(super()._without_columns(absent)._spec))
 
     def __copy__(self) -> SampleLikelihoodModel:
         twin = object.__new__(type(self))

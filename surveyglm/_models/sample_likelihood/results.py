@@ -35,11 +35,15 @@ _LABELS = {
 @record("selection-details")
 @dataclass(frozen=True, eq=False)
 class Details:
+    """`n_replicates` and `seed` serve the bootstraps of the smaller models in a table of tests."""
+
     cov_type: str
     selection: Array
     selection_cov: Array
     llf: float
     group_effects: pd.Series | None
+    n_replicates: int | None = None
+    seed: int = 0
 
     def without_rows(self) -> Details:
         return replace(self, group_effects=None)
@@ -73,6 +77,10 @@ class SampleLikelihoodResults(SurveyResults, LikelihoodModelResults):
     @property
     def _settings(self) -> Settings:
         return self.model._spec.options
+
+    @property
+    def _meaning(self) -> dict[str, Any]:
+        return {"estimator": self._settings.estimator, **super()._meaning}
 
     @property
     def cov_type(self) -> str:  # type: ignore[override]
@@ -177,9 +185,13 @@ class SampleLikelihoodResults(SurveyResults, LikelihoodModelResults):
         """Test each term after all terms that do not contain it, or if `sequential` after those before it."""
         return self._anova(sequential, statistic=statistic, correction=correction)
 
-    def _test(self, tested: list[int], absent: list[int], hypothesis: str, **options: Any) -> CorrectedTest:
+    def _test(self, tested: list[int], hypothesis: str, **options: Any) -> CorrectedTest:
         check_choice("statistic", options["statistic"], ("wald",))
-        return correct(self._wald_of_columns(tested, absent, hypothesis), options["correction"])
+        return correct(self._wald_of_columns(tested, hypothesis), options["correction"])
+
+    def _refit(self, model: Any) -> Any:
+        details = self._fit.details
+        return model._fit(self._settings, details.cov_type, self._fit.df, details.n_replicates, details.seed)
 
     def predict(self, exog: Any = None, transform: bool = True) -> Any:
         """Population means, without group effects, for new rows or by default the fitted ones."""
