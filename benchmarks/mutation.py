@@ -25,6 +25,44 @@ from .report import print_table
 
 # Name: (patterns of source files within surveyglm/, test files or pytest node ids within tests/).
 AREAS = {
+    "solver": (
+        [
+            f"_numerics/{name}.py"
+            for name in ("cones", "edges", "families", "links", "problem", "refit", "sol*")
+        ],
+        [
+            "models/test_edges.py",
+            "models/test_solver.py",
+            "models/test_glm.py",
+            "properties/test_properties.py::test_what_converged_solves_its_equations",
+            "models/test_glm_against_r.py",
+        ],
+    ),
+    "variance engine": (
+        ["_design/*.py"],
+        ["design", "estimates/test_against_r.py", "estimates/test_subgroups.py", "estimates/test_table.py"],
+    ),
+    "tables and means": (
+        [
+            f"_estimates/{name}.py"
+            for name in ("table*", "means*", "domain_means", "shares", "sums", "published")
+        ],
+        ["estimates", "models/test_domain_glm.py", "models/test_log_linear.py"],
+    ),
+    "corrections": (
+        ["_inference/*.py"],
+        [
+            "inference",
+            "estimates",
+            "models/test_edges.py",
+            "models/test_domain_glm.py",
+            "models/test_log_linear.py",
+        ],
+    ),
+    "models": (
+        ["_models/*.py", "_models/glm/*.py", "_models/cells/*.py"],
+        ["models"],
+    ),
     "sample likelihood": (
         ["_models/sample_likelihood/*.py", "_numerics/selection.py", "_numerics/two_level.py"],
         ["models/test_sample_likelihood.py", "models/test_sample_likelihood_errors.py"],
