@@ -2,6 +2,7 @@
 
 from . import datasets, plots
 from ._base.errors import SurveyError, SurveyWarning
+from ._base.files import load
 from ._base.records import restore as _restore  # noqa: F401  (saved files call it by this name)
 from ._design import ReplicateDesign, SurveyDesign
 from ._design.multistage import multistage_weights
@@ -13,6 +14,7 @@ from ._models.cells.models import SurveyDomainGLM, SurveyLogitQL, SurveyLogLinea
 from ._models.glm.model import SurveyGLM
 from ._models.pooling import pool
 from ._models.sample_likelihood.models import SampleLikelihoodFixedEffects, SampleLikelihoodVarComp
+from ._reading import read_published
 
 __version__ = "0.1.0"
 
@@ -33,7 +35,9 @@ __all__ = [
     "SurveyTable",
     "SurveyWarning",
     "datasets",
+    "load",
     "multistage_weights",
     "plots",
     "pool",
+    "read_published",
 ]

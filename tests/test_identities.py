@@ -1,5 +1,6 @@
 """What must hold of every estimator: on every design, and whatever form the data take."""
 
+import contextlib
 import struct
 import warnings
 
@@ -165,7 +166,11 @@ def test_dtypes_and_file_formats(data, name, form, tmp_path):
     source = data.fillna({"b": ""}) if form in ("stata", "transport") else data
     read = FORMS[form](source, tmp_path / "file")
     before = read.copy()
-    close(numbers(name, read, "count != 0 or c > 1"), numbers(name, data, "count != 0 or c > 1"), 1e-8)
+    with (
+        pytest.warns(sg.SurveyWarning, match="read_sas") if form == "transport" else contextlib.nullcontext()
+    ):
+        found = numbers(name, read, "count != 0 or c > 1")
+    close(found, numbers(name, data, "count != 0 or c > 1"), 1e-8)
     pd.testing.assert_frame_equal(read, before)
 
 

@@ -10,6 +10,7 @@ import surveyglm as sg
 ROOT = Path(sg.__file__).parent
 LAYERS = [
     "_base",
+    "_reading",
     "_formula",
     "_numerics",
     "_design",

@@ -57,6 +57,12 @@ def unit_of(weights: Array) -> float:
     return float(np.ldexp(1.0, int(np.frexp(max(weights.max(), -weights.min()))[1]) - 1))
 
 
+def last_digit(values: Array) -> float:
+    """The power of ten to which some positive numbers seem to be rounded."""
+    units = 10.0 ** np.arange(np.ceil(np.log10(values.max())), -7, -1)
+    return next((unit for unit in units if np.allclose(values / unit, np.rint(values / unit), 0, 1e-6)), 0.0)
+
+
 def generator(seed: Any) -> np.random.Generator:
     try:
         return np.random.default_rng(seed)

@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from .arrays import Array
-from .errors import SurveyError, counted, listing
+from .errors import SurveyError, counted, listing, warn
 
 # What pandas.read_sas makes of a zero in a transport file.
 SAS_ZERO = 2.0**-260
@@ -114,6 +114,28 @@ def plain(series: pd.Series) -> pd.Series:
     else:
         return series
     return pd.Series(values, index=series.index, name=series.name, copy=False)
+
+
+def narrow_float(series: Any) -> str | None:
+    """'float32' or 'float16' if a column is one. Its 1.3 is not Python's, so it is compared as it is."""
+    dtype = getattr(series, "dtype", None)
+    if dtype is None or not types.is_float_dtype(dtype) or getattr(dtype, "itemsize", 8) >= 8:
+        return None
+    return f"float{8 * dtype.itemsize}"
+
+
+def check_sas_zeros(frame: pd.DataFrame) -> None:
+    """The package reads them as zero, but the user's own code does not."""
+    rows = slice(0, None, max(len(frame) // 20_000, 1))
+    found = [
+        name for name, each in frame.items() if each.dtype == np.float64 and SAS_ZERO in each.to_numpy()[rows]
+    ]
+    if found:
+        warn(
+            f"There is 5.4e-79, which pandas.read_sas gives for 0, in {listing(found, 5)}. surveyglm reads "
+            "it as 0, but a mask of your own such as data.x == 0 will be wrong. Use data = "
+            "data.replace(2.0**-260, 0)."
+        )
 
 
 def try_numbers(series: pd.Series) -> Array | None:

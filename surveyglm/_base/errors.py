@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from types import FrameType
 from typing import Any
@@ -28,7 +28,7 @@ class SurveyWarning(UserWarning):
 def _caller() -> tuple[FrameType, int]:
     """The nearest frame outside this package, and how far up it is."""
     frame, depth = sys._getframe(1), 1
-    inside = ("surveyglm._", "surveyglm.plots.", "statsmodels.base.wrapper", "functools")
+    inside = ("surveyglm._", "surveyglm.plots.", "statsmodels.base.wrapper", "functools", "contextlib")
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(inside):
         if frame.f_code.co_filename.startswith("<doctest"):
             break
@@ -36,10 +36,32 @@ def _caller() -> tuple[FrameType, int]:
     return frame, depth
 
 
-def caller_namespace() -> dict[str, Any]:
+_SCOPE: ContextVar[int | Mapping[str, Any]] = ContextVar("scope", default=0)
+
+
+def caller_namespace() -> Mapping[str, Any]:
     """The variables that the user's calling code can see, for formulas and queries."""
+    scope = _SCOPE.get()
+    if not isinstance(scope, int):
+        return scope
     frame, _ = _caller()
+    for _ in range(scope):
+        frame = frame.f_back or frame
     return {**frame.f_globals, **frame.f_locals}
+
+
+def in_scope(scope: int | Mapping[str, Any]) -> AbstractContextManager[None]:
+    """Take variables from a mapping, or from the code so many calls above the user's."""
+    return _setting(_SCOPE, scope)
+
+
+@contextmanager
+def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
 
 
 _WORDING: ContextVar[Callable[[str], str | None]] = ContextVar("wording", default=str)
@@ -52,14 +74,9 @@ def warn(message: str) -> None:
         warnings.warn(worded, SurveyWarning, stacklevel=_caller()[1])
 
 
-@contextmanager
-def reworded(wording: Callable[[str], str | None]) -> Iterator[None]:
+def reworded(wording: Callable[[str], str | None]) -> AbstractContextManager[None]:
     """Pass the warnings of an inner computation through `wording`, which drops one by giving None."""
-    token = _WORDING.set(wording)
-    try:
-        yield
-    finally:
-        _WORDING.reset(token)
+    return _setting(_WORDING, wording)
 
 
 def listing(items: Iterable[Any], limit: int = 8) -> str:

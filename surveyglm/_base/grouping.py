@@ -11,6 +11,7 @@ import pandas as pd
 from .arrays import Array
 from .columns import is_categorical, plain
 from .errors import SurveyError, is_number, listing
+from .labels import check_spelling, label_text
 
 
 def encode(series: pd.Series) -> tuple[Array, pd.Index]:
@@ -39,6 +40,21 @@ def encode(series: pd.Series) -> tuple[Array, pd.Index]:
             ) from None
         order = np.argsort([f"{type(level).__name__} {level}" for level in levels])
     return np.argsort(order)[codes], pd.Index([levels[i] for i in order], tupleize_cols=False)
+
+
+def read_levels(series: pd.Series, name: Any = None) -> tuple[Array, pd.Index]:
+    """`encode`, for a column that comes from the user and so may spell one level in two ways."""
+    codes, levels = encode(series)
+    check_spelling(series.name if name is None else name, levels)
+    return codes, levels
+
+
+def read_groups(frame: pd.DataFrame, mask: Array | None = None) -> tuple[Array, pd.DataFrame]:
+    """The same for `group_rows`."""
+    codes, labels = group_rows(frame, mask)
+    for _, series in labels.items():
+        read_levels(series)
+    return codes, labels
 
 
 def compact(values: Array) -> tuple[Array, Array]:
@@ -103,7 +119,7 @@ def beside(labels: pd.DataFrame, values: Mapping[str, Array]) -> pd.DataFrame:
 
 def describe_row(labels: Mapping[Any, Any] | pd.Series) -> str:
     """'sex=male, age=3', for messages."""
-    return ", ".join(f"{name}={value}" for name, value in labels.items())
+    return ", ".join(f"{name}={label_text(value)}" for name, value in labels.items())
 
 
 def describe_rows(frame: pd.DataFrame) -> str:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from typing import Any
 
 DELAY_SECONDS = 3.0
+# A log keeps every redrawing of a bar, so there it is drawn only this often.
+_LOG_SECONDS = 600.0
 
 
 def progress_bar(total: int, what: str) -> Any:
@@ -15,4 +18,8 @@ def progress_bar(total: int, what: str) -> Any:
         warnings.simplefilter("ignore")
         from tqdm.auto import tqdm
 
-    return tqdm(total=total, desc=what, delay=DELAY_SECONDS, leave=False, miniters=0)
+    stream = sys.stderr
+    is_watched = type(stream).__module__.startswith("ipykernel") or getattr(stream, "isatty", bool)()
+    interval = 0.1 if is_watched else _LOG_SECONDS
+    options = {"delay": DELAY_SECONDS, "mininterval": interval, "maxinterval": max(interval, 10)}
+    return tqdm(total=total, desc=what, leave=False, miniters=0, disable=stream is None, **options)

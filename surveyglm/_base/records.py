@@ -10,19 +10,23 @@ default. Any other change needs a higher `FORMAT_VERSION` and an entry in `MIGRA
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import importlib
 import pickle
 from collections.abc import Callable
+from datetime import timedelta, timezone
 from types import ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+import patsy.builtins
+import patsy.contrasts
 import patsy.mgcv_cubic_splines
 import patsy.splines
 import patsy.state
-from scipy import sparse
+from scipy import sparse, stats
 from statsmodels.genmod.families import family, links, varfuncs
 
 from .errors import SurveyError
@@ -39,7 +43,15 @@ _NAMES: dict[type, str] = {}
 # Objects of these modules are saved as a class name and attributes.
 _LIBRARIES = {
     module.__name__: module
-    for module in (family, links, varfuncs, patsy.state, patsy.splines, patsy.mgcv_cubic_splines)
+    for module in (
+        family,
+        links,
+        varfuncs,
+        patsy.contrasts,
+        patsy.state,
+        patsy.splines,
+        patsy.mgcv_cubic_splines,
+    )
 }
 
 T = TypeVar("T", bound=type)
@@ -58,11 +70,17 @@ def record(name: str) -> Callable[[T], T]:
 @record("unavailable")
 @dataclasses.dataclass(frozen=True)
 class Unavailable:
-    """Stands in for a user's function that could not be saved or loaded, and fails only when called."""
+    """Stands in for a user's object that could not be saved or loaded, or was `removed`. Using it fails."""
 
     what: str
+    removed: bool = False
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if self.removed:
+            raise SurveyError(
+                f"{self.what} may hold respondents' values, so remove_data() took it out, and the formula "
+                "cannot be evaluated. Compute that term as a column before fitting."
+            )
         raise SurveyError(
             f"{self.what} was not restored with the saved results. Define it in a module that can be "
             "imported, or compute it as a column before fitting."
@@ -71,14 +89,16 @@ class Unavailable:
 
 def encode(value: Any) -> Any:
     """`value` in built-in types."""
-    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
-        return value.item()
+    if isinstance(value, np.generic | np.ndarray) and value.dtype.type is np.longdouble:
+        value = value.astype(float)  # long doubles differ from one platform to the next
+    if isinstance(value, np.generic):
+        return value.item() if value.dtype.kind in "biufSU" else ("scalar", encode(np.asarray(value)))
     if value is None or type(value) in (bool, int, float, str, bytes):
         return value
     if type(value) in _NAMES:
         fields = {f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
         return "record", (_NAMES[type(value)], fields)
-    if type(value) in (list, tuple):
+    if type(value) in (list, tuple, set, frozenset):
         return type(value).__name__, [encode(item) for item in value]
     if type(value) is dict:
         return "dict", [(encode(key), encode(item)) for key, item in value.items()]
@@ -119,13 +139,57 @@ def _encode_object(value: Any) -> Any:
         return "module", value.__name__
     if isinstance(value, pd.Interval):
         return "interval", (encode(value.left), encode(value.right), value.closed)
+    if isinstance(value, pd.Timestamp):
+        return "timestamp", (encode(value.asm8), _zone(value))
+    if isinstance(value, pd.Timedelta):
+        return "timedelta", encode(value.asm8)
+    if isinstance(value, pd.Period):
+        return "period", (value.ordinal, value.freqstr)
+    if isinstance(value, pd.Categorical):
+        return _encode_values(pd.Series(value))
     if type(value).__module__ in _LIBRARIES:
         return "library", (type(value).__module__, type(value).__name__, encode(vars(value)))
     what = getattr(value, "__name__", type(value).__name__)
+    for name in patsy.builtins.__all__:
+        if getattr(patsy.builtins, name) is value:
+            return "patsy", name
+    law: Any = getattr(value, "dist", value)
+    name = str(getattr(law, "name", ""))
+    if isinstance(law, stats.rv_continuous) and type(getattr(stats, name, None)) is type(law):
+        return "distribution", (name, None if law is value else encode((value.args, value.kwds)))
     try:
         return "pickle", (what, pickle.dumps(value, protocol=4))
-    except (pickle.PicklingError, AttributeError, TypeError):
+    except Exception:  # each library refuses in its own way
         return encode(Unavailable(what))
+
+
+def _zone(time: pd.Timestamp) -> str | float | None:
+    """The name of a time zone, or else its offset in seconds."""
+    if time.tz is None:
+        return None
+    return getattr(time.tz, "key", None) or getattr(time.tz, "zone", None) or time.utcoffset().total_seconds()
+
+
+def _timestamp(instant: Any, zone: str | float | None) -> pd.Timestamp:
+    time = pd.Timestamp(decode(instant))
+    if zone is None:
+        return time
+    return time.tz_localize("UTC").tz_convert(
+        zone if isinstance(zone, str) else timezone(timedelta(seconds=zone))
+    )
+
+
+def _distribution(name: str, arguments: Any) -> Any:
+    if arguments is None:
+        return getattr(stats, name)
+    args, kwds = decode(arguments)
+    return getattr(stats, name)(*args, **kwds)
+
+
+def _unpickled(what: str, content: bytes) -> Any:
+    if what.endswith("_gen") and b"scipy.stats" in content[:60] and hasattr(stats, what[:-4]):
+        return getattr(stats, what[:-4])  # version 1 has a link's distribution as a pickle, tied to its NumPy
+    return _or_unavailable(what, lambda: pickle.loads(content))
 
 
 def _array(dtype: str, shape: tuple[int, ...], order: Any, content: bytes) -> Any:
@@ -141,7 +205,7 @@ def _library(module: str, name: str, attributes: Any) -> Any:
 def _or_unavailable(what: str, load: Callable[[], Any]) -> Any:
     try:
         return load()
-    except (AttributeError, ImportError):
+    except Exception:
         return Unavailable(what)
 
 
@@ -167,7 +231,15 @@ _DECODERS: dict[str, Callable[[Any], Any]] = {
     "interval": lambda c: pd.Interval(decode(c[0]), decode(c[1]), c[2]),
     "module": lambda c: _or_unavailable(c, lambda: importlib.import_module(c)),
     "library": lambda c: _library(*c),
-    "pickle": lambda c: _or_unavailable(c[0], lambda: pickle.loads(c[1])),
+    "pickle": lambda c: _unpickled(*c),
+    "set": lambda c: {decode(item) for item in c},
+    "frozenset": lambda c: frozenset(decode(item) for item in c),
+    "scalar": lambda c: decode(c)[()],
+    "timestamp": lambda c: _timestamp(*c),
+    "timedelta": lambda c: pd.Timedelta(decode(c)),
+    "period": lambda c: pd.Period(ordinal=c[0], freq=c[1]),
+    "patsy": lambda c: getattr(patsy.builtins, c),
+    "distribution": lambda c: _distribution(*c),
 }
 
 
@@ -185,7 +257,12 @@ def restore(version: int, payload: Any) -> Any:
         )
     for step in range(version, FORMAT_VERSION):
         payload = MIGRATIONS[step](payload)
-    found = decode(payload)
+    try:
+        found = decode(payload)
+    except (ValueError, TypeError, KeyError, IndexError) as error:
+        raise SurveyError(
+            f"The saved file is damaged ({error!r}). Save it again, or restore a copy."
+        ) from error
     return found.revive() if hasattr(found, "revive") else found
 
 
@@ -195,3 +272,16 @@ restore.__module__, restore.__qualname__ = "surveyglm", "_restore"
 def reduce(state: Any) -> tuple[Any, ...]:
     """What ``__reduce__`` returns to save `state`: a record, whose ``revive()`` is called if it has one."""
     return restore, (FORMAT_VERSION, encode(state))
+
+
+def duplicate(value: Any) -> Any:
+    """A deep copy of records. It shares the functions and other objects that came from the user's scope."""
+    if type(value) in _NAMES:
+        return type(value)(**{f.name: duplicate(getattr(value, f.name)) for f in dataclasses.fields(value)})
+    if type(value) in (list, tuple):
+        return type(value)(map(duplicate, value))
+    if type(value) is dict:
+        return {key: duplicate(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | pd.Series | pd.DataFrame | family.Family):
+        return copy.deepcopy(value)
+    return value

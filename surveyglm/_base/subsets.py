@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import ast
+import contextlib
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,8 +13,9 @@ import pandas as pd
 from pandas.api import types
 
 from .arrays import Array
-from .columns import column, plain
+from .columns import column, narrow_float, plain
 from .errors import SurveyError, caller_namespace, counted
+from .labels import check_comparisons
 
 
 def aligned(values: Any, frame: pd.DataFrame, role: str) -> Any:
@@ -23,7 +27,7 @@ def aligned(values: Any, frame: pd.DataFrame, role: str) -> Any:
     return values.reindex(frame.index)
 
 
-def take_rows(variables: Mapping[str, Any], rows: slice) -> dict[str, Any]:
+def take_rows(variables: Mapping[str, Any], rows: slice | Array) -> dict[str, Any]:
     """Some rows of each Series or array."""
     return {name: getattr(values, "iloc", values)[rows] for name, values in variables.items()}
 
@@ -45,9 +49,21 @@ def subset_mask(frame: pd.DataFrame, subset: Any) -> Array:
 
 
 def _run_query(frame: pd.DataFrame, query: str) -> Any:
-    used = {name: plain(column(frame, name, "subset")) for name in frame.columns if str(name) in query}
+    used = {name: _comparable(column(frame, name, "subset")) for name in frame.columns if str(name) in query}
+    quoted = {f"_q{i}": name for i, name in enumerate(re.findall(r"`([^`]*)`", query))}
+    keys = iter(quoted)
+    # In a query & and | bind as loosely as "and" and "or".
+    code = re.sub(r"`[^`]*`", lambda _: next(keys), query).replace("@", "_at").replace("&", " and ")
+    with contextlib.suppress(SyntaxError):
+        tree = ast.parse(code.replace("|", " or ").strip(), mode="eval")
+        check_comparisons(tree, lambda name: used.get(quoted.get(name, name)))
     try:
         view = pd.DataFrame(used, index=frame.index, copy=False)
         return view.eval(query, engine="python", local_dict=caller_namespace(), global_dict={})
     except Exception as error:
         raise SurveyError(f"subset={query!r} cannot be evaluated: {error}") from error
+
+
+def _comparable(series: pd.Series) -> pd.Series:
+    narrow = narrow_float(series)
+    return plain(series).astype(narrow) if narrow else plain(series)

@@ -13,18 +13,26 @@ import pandas as pd
 from statsmodels.iolib import summary as sm_summary
 from statsmodels.iolib.table import SimpleTable
 
-from .errors import is_number
+from .errors import SurveyError, is_number
+from .labels import label_text, readable
 
 Facts = Sequence[tuple[str, Any]]
 
 
-def format_number(value: Any) -> str:
-    """Four decimals where they show the number, and scientific notation where they would not."""
+def format_number(value: Any, digits: int = 4) -> str:
+    """So many decimals where they show the number, and scientific notation where they would not."""
+    if not isinstance(digits, int | np.integer) or not 0 <= digits <= 17:
+        raise SurveyError(f"digits must be a whole number from 0 to 17, not {digits!r}.")
     if not is_number(value):
-        return str(value)
+        return readable(str(value))
     if isinstance(value, int | np.integer):
         return f"{value:,}"
-    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e7 else f"{value:.3e}"
+    least = 10.0 ** -max(digits - 1, min(digits, 3))
+    return (
+        f"{value:.{digits}f}"
+        if value == 0 or least <= abs(value) < 1e7
+        else f"{value:.{max(digits - 1, 1)}e}"
+    )
 
 
 def format_df(value: float) -> str:
@@ -32,9 +40,17 @@ def format_df(value: float) -> str:
     return f"{value:,.2f}".rstrip("0").rstrip(".")
 
 
-def format_pvalue(value: float) -> str:
+def format_pvalue(value: float, digits: int = 4) -> str:
     """A p-value that never rounds to zero."""
-    return f"{value:.4f}" if value >= 1e-4 else f"{value:.1e}"
+    digits = max(digits, 2)
+    return (
+        "<1e-300" if value < 1e-300 else f"{value:.{digits}f}" if value >= 10.0**-digits else f"{value:.1e}"
+    )
+
+
+def p_equals(value: float, digits: int = 4) -> str:
+    """'p = 0.0312', for a sentence."""
+    return f"p = {format_pvalue(value, digits)}".replace("= <", "< ")
 
 
 def row_facts(
@@ -47,10 +63,16 @@ def row_facts(
     return [("Rows used", f"{n_used:,}"), ("Rows dropped", dropped)]
 
 
-def _format_cell(name: Any, value: Any) -> str:
+def _format_cell(name: Any, value: Any, digits: int) -> str:
     if is_number(value) and (name in ("df", "nobs") or str(name).startswith("df_")):
         return format_df(value)
-    return format_pvalue(value) if name == "pvalue" else format_number(value)
+    return format_pvalue(value, digits) if name == "pvalue" else format_number(value, digits)
+
+
+def as_csv_text(cell: str) -> str:
+    """A cell that a spreadsheet would run as a formula, with the apostrophe that makes it text."""
+    is_formula = cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
+    return f"'{cell}" if is_formula and not re.fullmatch(r"[-+]([\d.,]+(e[-+]?\d+)?|inf)", cell) else cell
 
 
 def _wrap(text: str, width: int, indent: str) -> str:
@@ -86,7 +108,7 @@ class Table(SimpleTable):
         return "\n".join(self.lines())
 
     def as_csv(self, **unused: Any) -> str:
-        return pd.DataFrame(self.rows).to_csv(header=False, index=False)
+        return pd.DataFrame(self.rows).map(as_csv_text).to_csv(header=False, index=False)
 
     def as_html(self, **unused: Any) -> str:
         caption = (
@@ -112,12 +134,13 @@ class Table(SimpleTable):
         return "\n".join([f"\\begin{{tabular}}{{{layout}}}", *lines, r"\hline", r"\end{tabular}"])
 
 
-def _frame_table(caption: str | None, frame: pd.DataFrame) -> Table:
+def _frame_table(caption: str | None, frame: pd.DataFrame, digits: int) -> Table:
     head = ["" if name is None else str(name) for name in frame.index.names] + list(map(str, frame.columns))
     rows = [head]
     for label, values in zip(frame.index, frame.itertuples(index=False, name=None), strict=True):
         labels = label if frame.index.nlevels > 1 else (label,)
-        rows.append([*map(str, labels), *map(_format_cell, frame.columns, values)])
+        cells = [_format_cell(name, value, digits) for name, value in zip(frame.columns, values, strict=True)]
+        rows.append([*(readable(label_text(each)) for each in labels), *cells])
     return Table(rows, n_labels=frame.index.nlevels, header=True, caption=caption)
 
 
@@ -130,12 +153,21 @@ class Summary(sm_summary.Summary):
         facts: Facts,
         frames: Iterable[tuple[str | None, pd.DataFrame]] = (),
         notes: Iterable[str] = (),
+        digits: int = 4,
     ) -> None:
         super().__init__()
-        self.title, self.notes = title, list(notes)
-        rows = [[name, format_number(value)] for name, value in facts]
+        self.title, self.notes = title, list(map(readable, notes))
+        rows = [[name, format_number(value, digits)] for name, value in facts]
         self.tables = [Table(rows, n_labels=2, header=False, caption=None)]
-        self.tables += [_frame_table(caption, frame) for caption, frame in frames]
+        self.tables += [_frame_table(caption, frame, digits) for caption, frame in frames]
+
+    @property
+    def _lines_below(self) -> list[str]:
+        return self.notes + (self.extra_txt or "").splitlines()
+
+    def add_extra_txt(self, etext: str | Iterable[str]) -> None:
+        """Add lines of your own below the tables."""
+        self.notes.extend([etext] if isinstance(etext, str) else etext)
 
     def as_text(self) -> str:
         """The summary as plain text."""
@@ -149,11 +181,11 @@ class Summary(sm_summary.Summary):
                 hang = " " * (max(len(row[0]) for row in table.rows) + 2)
                 out += [_wrap(line, width, hang) for line in lines]
         out.append("=" * width)
-        return "\n".join(out + [_wrap(note, width, "  ") for note in self.notes])
+        return "\n".join(out + [_wrap(note, width, "  ") for note in self._lines_below])
 
     def as_html(self) -> str:
         """The summary as HTML, with every label escaped."""
-        notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self.notes)
+        notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self._lines_below)
         tables = "".join(table.as_html() for table in self.tables)
         return f"<div><p><strong>{html.escape(self.title)}</strong></p>{tables}{notes}</div>"
 
@@ -164,7 +196,7 @@ class Summary(sm_summary.Summary):
     def as_latex(self) -> str:
         """The summary as LaTeX tabulars."""
         tables = [table.as_latex_tabular() for table in self.tables]
-        return "\n\n".join([_latex(self.title), *tables, *map(_latex, self.notes)])
+        return "\n\n".join([_latex(self.title), *tables, *map(_latex, self._lines_below)])
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -176,7 +208,7 @@ class Summary(sm_summary.Summary):
 class Printable:
     """Shows ``summary()`` when printed, or when last in a notebook cell."""
 
-    def summary(self) -> Summary:
+    def summary(self, *, digits: int = 4, title: str | None = None) -> Summary:
         raise NotImplementedError
 
     def __repr__(self) -> str:

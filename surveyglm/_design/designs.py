@@ -45,7 +45,7 @@ class Design(Printable):
         df = Domain(self._plan).restrict(self._plan.weights != 0).df
         return int(df) if df.is_integer() else df
 
-    def summary(self) -> Summary:
+    def summary(self, *, digits: int = 4, title: str | None = None) -> Summary:
         """The design's structure, columns and weights."""
         weights = self._plan.weights
         used = weights[weights != 0]
@@ -58,7 +58,7 @@ class Design(Printable):
             ("Kish's weighting deff", float(np.mean((used / used.mean()) ** 2))),
             ("Design df", format_df(self.df)),
         ]
-        return Summary(type(self).__name__, facts)
+        return Summary(title or type(self).__name__, facts, digits=digits)
 
     def poststratify(self: D, by: Names, totals: Mapping[Any, float] | pd.Series) -> D:
         """A design whose weights sum to known totals in each post-stratum.
@@ -125,6 +125,7 @@ class Design(Printable):
         frame = columns.as_frame(data)
         if len(frame) == 0:
             raise SurveyError("The data have no rows.")
+        columns.check_sas_zeros(frame)
         lazy = int(pd.__version__.split(".")[0]) >= 3 or pd.get_option("mode.copy_on_write") is True
         if lazy:
             self._frame = frame.copy(deep=False)

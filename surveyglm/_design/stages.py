@@ -193,7 +193,7 @@ def _labels(frame: pd.DataFrame, name: Hashable, role: str) -> Array:
             f"{role}: column {name!r} has {counted(absent, 'missing value')}. Every row needs its place in "
             "the design: fill them in, or drop rows that were not part of the sample."
         )
-    return grouping.encode(series)[0]
+    return grouping.read_levels(series)[0]
 
 
 def _nest(labels: Array, above: Array) -> tuple[Array, Array]:

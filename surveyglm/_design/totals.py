@@ -12,8 +12,9 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from .._base import columns, grouping
-from .._base.arrays import Array
+from .._base.arrays import Array, last_digit
 from .._base.errors import SurveyError, counted, listing, warn
+from .._base.labels import own_form
 from .._formula import MAX_COLUMNS, Terms, build
 from .._numerics.linalg import column_norms, is_well_conditioned, redundant, takes_part, triangle
 from .calibration import Controls, conflict_error
@@ -73,7 +74,7 @@ def _reconciled(margins: list[_Margin]) -> Array:
         ]
         first, second = (np.bincount(own, each.totals) for own, each in zip(codes, pair, strict=True))
         rounding = sum(
-            np.bincount(own) * _last_digit(each.totals) / 2 for own, each in zip(codes, pair, strict=True)
+            np.bincount(own) * last_digit(each.totals) / 2 for own, each in zip(codes, pair, strict=True)
         )
         gap = np.abs(first - second) / first
         worst = int(np.argmax(gap - np.clip(rounding / first, *_ROUNDING_GAPS)))
@@ -90,12 +91,6 @@ def _reconciled(margins: list[_Margin]) -> Array:
     if scaled:
         warn(f"The margins differ as if by rounding ({scaled[0]}), so each was scaled to those before it.")
     return np.concatenate(totals)
-
-
-def _last_digit(values: Array) -> float:
-    """The power of ten to which some numbers seem to be rounded."""
-    units = 10.0 ** np.arange(np.ceil(np.log10(values.max())), -7, -1)
-    return next((unit for unit in units if np.allclose(values / unit, np.rint(values / unit), 0, 1e-6)), 0.0)
 
 
 def regression_controls(frame: pd.DataFrame, weights: Array, formula: str, totals: Any) -> Controls:
@@ -180,6 +175,8 @@ def _margin(frame: pd.DataFrame, weights: Array, names: list[Hashable], totals: 
     weighted = weights != 0
     found, levels = _categories(frame, weighted, names)
     keys = list(levels.itertuples(index=False, name=None))
+    known = [grouping.encode(series)[1].tolist() for _, series in levels.items()]
+    given = {_as_levels(key, known): value for key, value in given.items()}
 
     def label(key: tuple[Any, ...]) -> str:
         return f"({grouping.describe_row(dict(zip(names, key, strict=False)))})"
@@ -206,13 +203,20 @@ def _margin(frame: pd.DataFrame, weights: Array, names: list[Hashable], totals: 
     return _Margin(codes, levels, tuple(map(label, keys)), values)
 
 
+def _as_levels(key: tuple[Any, ...], levels: list[list[Any]]) -> tuple[Any, ...]:
+    """A key of the totals, with the data's own form of each number."""
+    if len(key) != len(levels):
+        return key
+    return tuple(own_form(label, own) for label, own in zip(key, levels, strict=True))
+
+
 def _categories(frame: pd.DataFrame, keep: Array, names: list[Hashable]) -> tuple[Array, pd.DataFrame]:
     chosen = pd.DataFrame({name: columns.column(frame, name, "by") for name in names})[keep]
     for name, series in chosen.items():
         absent = int(columns.missing(series).sum())
         if absent:
             raise SurveyError(f"Column {name!r} has {counted(absent, 'missing value')}. Impute them first.")
-    codes, labels = grouping.group_rows(chosen)
+    codes, labels = grouping.read_groups(chosen)
     if len(labels) > MAX_COLUMNS:
         raise SurveyError(f"{listing(names)} has {len(labels):,} categories; the limit is {MAX_COLUMNS:,}.")
     return codes, labels

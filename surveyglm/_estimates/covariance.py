@@ -102,7 +102,7 @@ class SurveyCovariance(Printable):
             columns.check_finite(each, name, "variables")
         codes, facts = None, [("Design", domain.describe())]
         if by.shape[1]:
-            codes, labels = grouping.group_rows(by, mask)
+            codes, labels = grouping.read_groups(by, mask)
             facts.append(("Groups", f"{len(labels):,}, by {listing(by.columns)}"))
         facts += row_facts(len(frame), int(keep.sum()), domain.n)
         empty = np.zeros(0)
@@ -247,7 +247,7 @@ class SurveyCovariance(Printable):
         known = ~columns.missing(series)
         if not known.all():
             warn(f"{group} is missing in {(~known).sum():,} of the rows, which this analysis leaves out.")
-        levels, (codes, classes) = levels.restrict(known), grouping.encode(series[known])
+        levels, (codes, classes) = levels.restrict(known), grouping.read_levels(series[known])
         others = [j for j, name in enumerate(levels.names) if name != group]
         if not 2 <= len(classes) <= 100 or not others:
             raise SurveyError(
@@ -259,7 +259,7 @@ class SurveyCovariance(Printable):
         )
         return multivariate.discriminants(levels, level, codes, classes.rename(group))
 
-    def summary(self) -> Summary:
+    def summary(self, *, digits: int = 4, title: str | None = None) -> Summary:
         """Means, each variable's variance and between share, and the correlations at the three levels."""
         levels = self._levels
         shown = LEVELS[:1] if levels.groups is None else LEVELS
@@ -285,5 +285,9 @@ class SurveyCovariance(Printable):
         )
         tables = [("Means and variances", table), ("Correlations", by_pair)]
         return Summary(
-            "Covariance within and between groups", self._all_facts(), tables[: 1 + (len(i) > 0)], notes
+            title or "Covariance within and between groups",
+            self._all_facts(),
+            tables[: 1 + (len(i) > 0)],
+            notes,
+            digits,
         )

@@ -213,12 +213,14 @@ class DomainMeans(Estimates):
         """A row for each domain: its labels, mean, se, deff, number of rows, and limits."""
         return grouping.beside(self._data.labels, self._columns(alpha))
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05, *, digits: int = 4, title: str | None = None) -> Summary:
         """The means as a printed table."""
         frame = pd.DataFrame(self._columns(alpha), index=self._params.index).dropna(axis=1, how="all")
         if self._df is not None:
             frame["df"] = self._df
-        return Summary(self._title, self._facts, [(level_caption(alpha, "Means"), frame)], self._notes)
+        return Summary(
+            title or self._title, self._facts, [(level_caption(alpha, "Means"), frame)], self._notes, digits
+        )
 
     def _covariance(self, what: str) -> Array:
         cov = self._data.uncertainty()[0]

@@ -109,7 +109,7 @@ def from_rows(
     domain, y = domain.restrict(mask), response.values
     cells, labels = np.zeros(len(y), dtype=np.intp), pd.DataFrame(index=[0])
     if factors.shape[1]:
-        cells, labels = grouping.group_rows(factors, mask)
+        cells, labels = grouping.read_groups(factors, mask)
     check_cell_count(len(labels), dict(labels.nunique()), "For a continuous regressor use SurveyGLM.")
     weights, counts = domain.weights, np.bincount(cells)
     sums = np.bincount(cells, weights)

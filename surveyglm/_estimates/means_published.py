@@ -18,6 +18,8 @@ from .published import Published, read_df, read_eigenvalues, warn_of_rounded
 def from_published(frame: Any, response: Any, by: Any, **given: Any) -> MeansData:
     table = Published.read(frame, by)
     _check_combination({role for role, value in given.items() if value is not None})
+    for name, first, second, _ in [pair for pair in table.split_levels() if pair[3]][:1]:
+        warn(f"{name} has the levels {first!r} and {second!r}, which fill each other's gaps. Is one a slip?")
     counts = None if given["nobs"] is None else table.values(given["nobs"], "nobs")
     empty = np.zeros(len(table.frame), dtype=bool) if counts is None else counts == 0
     if empty.all():

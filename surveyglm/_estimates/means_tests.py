@@ -13,7 +13,8 @@ from scipy import linalg
 
 from .._base import columns, grouping
 from .._base.arrays import Array, divide
-from .._base.errors import SurveyError, UntestableError, check_choice, listing, warn
+from .._base.errors import SurveyError, UntestableError, check_choice, is_number, listing, warn
+from .._base.labels import label_text
 from .._formula.terms import split
 from .._inference.bounds import bounds, total_deff, without_zeros
 from .._inference.corrections import Evidence
@@ -87,13 +88,13 @@ def read_contrasts(data: MeansData, index: pd.Index, given: Any) -> tuple[Array,
 
 
 def _describe(contrast: Array, index: pd.Index) -> str:
-    """'a - b', or '0.5 a + 0.5 b - c'."""
-    parts = [
-        f"{'-' if c < 0 else '+'} {'' if abs(c) == 1 else f'{abs(c):.3g} '}{label}"
-        for c, label in zip(contrast, index, strict=True)
-        if c
-    ]
-    return " ".join(parts[:4] + ["..."] * (len(parts) > 4)).removeprefix("+ ")
+    """'a - b', or '0.5 a + 0.5 b - c'. What is added comes first."""
+    parts = []
+    for c, label in sorted(zip(contrast, index, strict=True), key=lambda pair: pair[0] < 0):
+        factor = "" if abs(c) == 1 else f"{abs(c):.3g} " + "* " * is_number(label)
+        parts += [f"{'-' if c < 0 else '+'} {factor}{label_text(label)}"] * bool(c)
+    text = " ".join(parts[:4] + ["..."] * (len(parts) > 4))
+    return f"0 {text}" if text.startswith("-") else text.removeprefix("+ ")
 
 
 def contrast_df(data: MeansData, involved: Array) -> Any:

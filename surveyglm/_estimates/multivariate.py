@@ -87,15 +87,16 @@ class PrincipalComponents(Printable):
     explained: pd.Series
     loadings: pd.DataFrame
 
-    def summary(self) -> Summary:
+    def summary(self, *, digits: int = 4, title: str | None = None) -> Summary:
         """The variances and loadings."""
         variances = pd.DataFrame(
             {"variance": self.eigenvalues, "share": self.explained, "cumulative": self.explained.cumsum()}
         )
         return Summary(
-            "Principal components",
+            title or "Principal components",
             [("Level", self.level)],
             [("Variances", variances), ("Loadings", self.loadings)],
+            digits=digits,
         )
 
 
@@ -131,11 +132,11 @@ class CanonicalCorrelations(Printable):
     x_weights: pd.DataFrame
     y_weights: pd.DataFrame
 
-    def summary(self) -> Summary:
+    def summary(self, *, digits: int = 4, title: str | None = None) -> Summary:
         """The correlations and weights."""
         tables = [("Correlations", self.correlations.to_frame("correlation"))]
         tables += [("Weights of x", self.x_weights), ("Weights of y", self.y_weights)]
-        return Summary("Canonical correlations", [("Level", self.level)], tables)
+        return Summary(title or "Canonical correlations", [("Level", self.level)], tables, digits=digits)
 
 
 def canonical_correlations(levels: Levels, level: str, x: list[int], y: list[int]) -> CanonicalCorrelations:
@@ -176,7 +177,7 @@ class Discriminants(Printable):
     coefficients: pd.DataFrame
     class_means: pd.DataFrame
 
-    def summary(self) -> Summary:
+    def summary(self, *, digits: int = 4, title: str | None = None) -> Summary:
         """The functions' strength and coefficients."""
         strength = pd.DataFrame({"eigenvalue": self.eigenvalues, "correlation": self.correlations})
         tables = [
@@ -184,7 +185,7 @@ class Discriminants(Printable):
             ("Coefficients", self.coefficients),
             ("Class means", self.class_means),
         ]
-        return Summary("Linear discriminants", [("Level", self.level)], tables)
+        return Summary(title or "Linear discriminants", [("Level", self.level)], tables, digits=digits)
 
 
 def discriminants(levels: Levels, level: str, codes: Array, classes: pd.Index) -> Discriminants:

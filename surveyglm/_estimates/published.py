@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import difflib
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._base import columns, grouping
 from .._base.arrays import Array
 from .._base.errors import SurveyError, check_positive, is_number, listing, warn
+from .._base.labels import spelling, twins
+from .._reading import read_column
 from .microdata import factor_frame
 
 _TOTAL = re.compile(r"\s*((grand|sub|row|column)[ -]?)?totals?\s*:?\s*", re.IGNORECASE)
@@ -27,7 +32,8 @@ class Published:
     factors: pd.DataFrame
 
     @classmethod
-    def read(cls, frame: Any, by: Any, role: str = "frame") -> Published:
+    def read(cls, frame: Any, by: Any, role: str = "frame", totals: Collection[str] = ()) -> Published:
+        """`totals` are the spellings of the labels that may mark a total."""
         frame = columns.as_frame(frame)
         in_index = [
             name for name in columns.names_of(by, "by") if name in frame.index.names and name not in frame
@@ -45,8 +51,13 @@ class Published:
                     f"{role}: column {name!r} has a blank label. If that row is a total, drop it."
                 )
             for label in series.unique():
-                if isinstance(label, str) and _TOTAL.fullmatch(label):
+                if isinstance(label, str) and _TOTAL.fullmatch(label) and spelling(label) not in totals:
                     raise total_error(name, label)
+            if alike := twins(each for each in series.unique() if spelling(str(each)) not in totals):
+                raise SurveyError(
+                    f"{role}: column {name!r} has labels that differ only in case, spaces or Unicode form: "
+                    f"{alike}. Spell each level in one way."
+                )
         factors = pd.DataFrame(
             {name: columns.plain(series) for name, series in factors.items()}, index=frame.index
         )
@@ -57,6 +68,34 @@ class Published:
                 "Name in by= every column that labels the cells."
             )
         return cls(frame, factors)
+
+    def among(self, rows: Array, names: Any = None) -> Published:
+        """Some rows, labelled by some of the factors."""
+        return Published(
+            self.frame[rows], self.factors.loc[rows, self.factors.columns if names is None else names]
+        )
+
+    def split_levels(self) -> list[tuple[Any, Any, Any, bool]]:
+        """The pairs of a factor's levels that fill each other's gaps, as a label and a slip of it do.
+
+        Each comes with its factor, and with whether the two look alike.
+        """
+        found = []
+        for name in self.factors.columns if self.factors.shape[1] > 1 else ():
+            codes, levels = grouping.encode(self.factors[name])
+            others, labels = grouping.group_rows(self.factors.drop(columns=name))
+            has = sparse.csr_array((np.ones(len(codes)), (codes, others)))
+            sizes = np.bincount(codes)
+            gappy = np.flatnonzero(sizes < len(labels))[:200]
+            apart = np.triu((has[gappy] @ has[gappy].T).toarray() == 0)
+            for i, j in gappy[np.argwhere(apart)]:
+                first, second = (spelling(str(levels[k])) for k in (i, j))
+                alike = difflib.SequenceMatcher(None, first, second).ratio() >= 0.6
+                if sizes[i] + sizes[j] == len(labels) or (
+                    alike and min(sizes[i], sizes[j]) == 1 < sizes.max()
+                ):
+                    found.append((name, *levels[[i, j]].tolist(), alike))
+        return sorted(found, key=lambda pair: not pair[3])
 
     def where(self, which: Any) -> str:
         return grouping.describe_rows(self.factors[which])
@@ -80,7 +119,7 @@ class Published:
         if role == "deff" and is_number(name) and name not in self.frame.columns:
             values = np.full(len(self.frame), float(name))
         else:
-            values = columns.numbers(columns.column(self.frame, name, role), role).copy()
+            values = self._numbers(columns.column(self.frame, name, role), role)
         problems = {
             "missing or infinite": ~np.isfinite(values) & ~np.asarray(optional),
             "negative": values < 0,
@@ -89,6 +128,14 @@ class Published:
             if bad.any():
                 raise SurveyError(f"{role}={name!r} is {what} ({values[bad][0]:g}) for {self.where(bad)}.")
         return values
+
+    def _numbers(self, series: pd.Series, role: str) -> Array:
+        """The column as numbers, also if it was typed as printed, with marks such as %."""
+        values = columns.try_numbers(series)
+        if values is not None:
+            return values.copy()
+        where = [f"{role} of ({grouping.describe_row(row)})" for row in self.factors.to_dict("records")]
+        return read_column(series, where)
 
     def covariance(self, cov: Any, optional: bool = False) -> Array:
         """The covariance in the frame's row order. If `optional`, a cell may have a NaN variance."""
@@ -140,7 +187,8 @@ class Published:
 
 def total_error(name: Any, label: str) -> SurveyError:
     return SurveyError(
-        f"The table still has its total: {name} = {label!r}. Drop those rows, leaving the cells."
+        f"The table still has its total: {name} = {label!r}. Drop those rows, or for a SurveyTable pass "
+        f"total={label!r}."
     )
 
 

@@ -73,13 +73,14 @@ class SurveyTable(Printable):
         margin_deffs: Sequence[pd.DataFrame] | None = None,
         eigenvalues: Any = None,
         df: float | None = None,
+        total: Any = None,
     ) -> SurveyTable:
         """Take the table from a publication. The more that is given, the better the tests.
 
         Parameters
         ----------
         frame : DataFrame
-            A row for each cell, in any order, without totals.
+            A row for each cell, in any order. `read_published` makes one from a printed table.
         by : name or list of names
             The columns that label the cells.
         proportion : name
@@ -98,9 +99,12 @@ class SurveyTable(Printable):
             The generalised design effects, or the largest of them.
         df : float, optional
             The design's degrees of freedom.
+        total : label or list of labels, optional
+            What labels the rows of totals, if the frame has them. They are checked against the cells, and
+            their errors or design effects serve as `margin_deffs`.
         """
         given = {"cov": cov, "se": se, "deff": deff, "margin_deffs": margin_deffs, "eigenvalues": eigenvalues}
-        return cls(table_published.from_published(frame, by, proportion, nobs, df=df, **given))
+        return cls(table_published.from_published(frame, by, proportion, nobs, total, df=df, **given))
 
     @property
     def proportions(self) -> pd.Series:
@@ -218,7 +222,7 @@ class SurveyTable(Printable):
         """
         return correct(table_tests.given_proportions(self._data, expected, statistic, deff_at), correction)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05, *, digits: int = 4, title: str | None = None) -> Summary:
         """The cells, and the test of independence before and after its correction."""
         data = self._data
         facts = [
@@ -246,7 +250,7 @@ class SurveyTable(Printable):
             frame, remarks = side_by_side(tests)
             tables.append(("Independence", frame))
             notes += remarks
-        return Summary("Survey table", facts, tables, notes)
+        return Summary(title or "Survey table", facts, tables, notes, digits)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return records.reduce(self._data)

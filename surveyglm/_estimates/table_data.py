@@ -114,7 +114,7 @@ class TableData:
 def encode_grid(factors: pd.DataFrame) -> tuple[Array, list[pd.Index], Grid]:
     if factors.shape[1] == 0:
         raise SurveyError("by must name at least one column.")
-    codes, levels = zip(*(grouping.encode(series) for _, series in factors.items()), strict=True)
+    codes, levels = zip(*(grouping.read_levels(series) for _, series in factors.items()), strict=True)
     shape = tuple(map(len, levels))
     remedy = "If a column is continuous, cut it into bands."
     check_cell_count(math.prod(shape), dict(zip(factors.columns, shape, strict=True)), remedy)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,15 +10,31 @@ import numpy as np
 import pandas as pd
 
 from .._base import columns, grouping
-from .._base.arrays import Array, divide, group_sums
+from .._base.arrays import Array, divide, group_sums, last_digit
 from .._base.errors import SurveyError, check_positive, listing, warn
+from .._base.labels import spelling
 from .microdata import empty_level_notes, grid_labels
 from .published import Published, check_plausible, read_df, read_eigenvalues, warn_of_rounded
 from .table_data import TableData, encode_grid
 
 
-def from_published(frame: Any, by: Any, proportion: Any, nobs: Any, **given: Any) -> TableData:
-    table, n = Published.read(frame, by), check_positive("nobs, the whole sample size,", nobs)
+def from_published(frame: Any, by: Any, proportion: Any, nobs: Any, total: Any, **given: Any) -> TableData:
+    marks = {spelling(str(each)) for each in columns.names_of(total, "total")}
+    printed, n = Published.read(frame, by, totals=marks), check_positive("nobs, the whole sample size,", nobs)
+    is_total = (
+        printed.factors.astype(object).map(lambda label: spelling(str(label)) in marks).to_numpy(dtype=bool)
+    )
+    if marks and (not is_total.any() or is_total.any(axis=1).all()):
+        raise SurveyError(
+            f"total={total!r} must label some of the rows, and the labels are {printed.where(slice(None))}."
+        )
+    table = printed.among(~is_total.any(axis=1))
+    for name, first, second, _ in table.split_levels()[:1]:
+        raise SurveyError(
+            f"{name} has the levels {first!r} and {second!r}, which fill each other's gaps, so one looks "
+            "like a slip for the other. Correct it, or if the cells that are left out are empty, list them "
+            "with 0."
+        )
     raw = table.values(proportion, "proportion")
     if not raw.any():
         raise SurveyError(f"proportion={proportion!r} is zero in every cell.")
@@ -31,6 +48,9 @@ def from_published(frame: Any, by: Any, proportion: Any, nobs: Any, **given: Any
         used &= series.isin(series[p > 0]).to_numpy()
     at, levels, grid = encode_grid(table.factors[used])
     labels, notes = grid_labels(table.factors, levels), empty_level_notes(table.factors, levels, used)
+    notes = [
+        note for note in notes if not marks or not used.all()
+    ]  # the label of the totals is no empty level
     absent = np.bincount(at, minlength=len(labels)) == 0
     if absent.any():
         notes.append(f"The frame has no row for {grouping.describe_rows(labels[absent])}, taken to be empty.")
@@ -61,7 +81,46 @@ def from_published(frame: Any, by: Any, proportion: Any, nobs: Any, **given: Any
         raise SurveyError(
             "margin_deffs must be a list of frames, each with a margin's factor columns and 'deff'."
         )
-    return replace(data, grid=replace(grid, published=dict(_margin_variances(data, each) for each in frames)))
+    margins = dict(_printed_margins(data, printed, is_total, proportion, raw, given))
+    margins.update(_margin_variances(data, each) for each in frames)
+    return replace(data, grid=replace(grid, published=margins))
+
+
+def _printed_margins(
+    data: TableData, printed: Published, is_total: Array, proportion: Any, raw: Array, given: dict[str, Any]
+) -> Iterator[tuple[tuple[int, ...], Array]]:
+    """The variances of each margin whose rows have errors or design effects, once its totals are checked."""
+    for pattern in np.unique(is_total[is_total.any(axis=1) & ~is_total.all(axis=1)], axis=0):
+        rows = printed.among((is_total == pattern).all(axis=1), printed.factors.columns[~pattern])
+        margin = data.margin(tuple(np.flatnonzero(~pattern).tolist()))
+        found = grouping.as_index(margin.labels).get_indexer(grouping.as_index(rows.factors))
+        p, shown = (
+            np.append(margin.proportions, 0)[found],
+            rows.values(proportion, "proportion", optional=True),
+        )
+        _check_totals(rows, shown, p * raw.sum(), (len(raw) / len(p) + 1) * last_digit(raw) / 2)
+        deff = np.full(len(p), np.nan)
+        if given["se"] is not None:
+            variances = (rows.values(given["se"], "se", optional=True) / raw.sum()) ** 2
+            deff = divide(variances * data.nobs, p * (1 - p), fill=np.nan)
+        if given["deff"] in rows.frame.columns:
+            own = rows.values(given["deff"], "deff", optional=True)
+            deff = np.where(np.isnan(own), deff, own)
+        if not np.isnan(deff).all():
+            yield _margin_variances(data, rows.factors.assign(deff=deff))
+
+
+def _check_totals(rows: Published, shown: Array, summed: Array, rounding: float) -> None:
+    gap = np.nan_to_num(np.abs(shown - summed)) - rounding - 1e-9 * summed
+    if (gap > 0).any():
+        worst = np.arange(len(gap)) == gap.argmax()
+        message = (
+            f"The total of {rows.where(worst)} is printed as {shown[worst][0]:g}, but its cells sum to "
+            f"{summed[worst][0]:.6g}. Look for a slip, or for a row or column that was left out."
+        )
+        if gap.max() > 0.02 * summed.sum():
+            raise SurveyError(message)
+        warn(message)
 
 
 def _reordered(cells: Array, shape: tuple[int, ...]) -> tuple[int, ...]:

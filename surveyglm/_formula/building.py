@@ -13,9 +13,13 @@ import patsy
 from .._base import columns, grouping, subsets
 from .._base.arrays import Array
 from .._base.errors import SurveyError, caller_namespace, counted, listing, warn
+from .._base.labels import own_form
 from .coding import MAX_COLUMNS, Coding, Factor, FixedContrast, Value, too_large, with_scores
 from .expressions import Expression, parse
+from .privacy import private_names
+from .reach import goes_by_position, handles_missing, is_row_wise
 from .response import Response, read_response
+from .syntax import check_operators
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,11 @@ def _parse(formula: Any, frame: pd.DataFrame, scope: Mapping[str, Any], response
     try:
         described = patsy.ModelDesc.from_formula(formula)
     except patsy.PatsyError as error:
-        raise SurveyError(f"The formula cannot be read: {error}") from None
+        hint = "\nArithmetic goes inside I(), as in I(x / 100)." * (
+            "number" in str(error) or "'**'" in str(error)
+        )
+        raise SurveyError(f"The formula cannot be read: {error}{hint}") from None
+    check_operators(formula, frame)
     if response and not described.lhs_termlist:
         raise SurveyError(f"The formula {formula!r} needs a response, as in 'y ~ x'.")
     if response is False and described.lhs_termlist:
@@ -79,35 +87,59 @@ def build(
 ) -> Built:
     """Evaluate a formula on the rows in `keep` that have no missing value.
 
-    Missing rows go first, so that transforms and factor levels see only the rows that are fitted.
-    With `bare_factors` a bare variable is a factor whatever its dtype, and inside ``I()`` an ordered
-    factor is its score.
+    Missing rows go first, so that transforms and factor levels see only the rows that are fitted. Only what
+    goes by position, as a lag does, sees the whole frame. With `bare_factors` a bare variable is a factor
+    whatever its dtype, and inside ``I()`` an ordered factor is its score.
     """
     scope = caller_namespace()
     parsed = _parse(formula, frame, scope, response)
     expressions = [*parsed.left, *parsed.right.values()]
     given = {name: _variable(name, frame, scope) for each in expressions for name in each.variables}
-    mask = keep.copy()
-    for values in given.values():
-        if isinstance(values, pd.Series):
-            mask &= ~columns.missing(values)
+    bare = {each: bare_factors and each not in parsed.left for each in expressions}
+    # What looks across rows is evaluated once, as a second time it would see other rows.
+    learned = {
+        each: _learn(each, {v: _on_rows(given[v], None) for v in each.variables}, len(frame), bare[each])
+        for each in expressions
+        if goes_by_position(each)
+    }
+    mask = _complete_rows([each for each in expressions if each not in learned], given, keep)
+    kept = np.flatnonzero(mask)
     while True:
-        n_rows = int(mask.sum())
-        if n_rows == 0:
-            raise _no_rows(given, keep)
-        data = {name: _on_rows(values, mask) for name, values in given.items()}
-        left = [_learn(each, data, n_rows, False)[1] for each in parsed.left]
-        right = {name: _learn(each, data, n_rows, bare_factors) for name, each in parsed.right.items()}
-        values = [*left, *(value for _, value in right.values())]
-        if not _drop_undefined(dict(zip(expressions, values, strict=True)), mask):
+        learned = {each: (f, value.take(kept)) for each, (f, value) in learned.items() if not f.row_wise}
+        n_rows, data = len(kept), {name: _on_rows(values, mask) for name, values in given.items()}
+        learned = {each: learned.get(each) or _learn(each, data, n_rows, bare[each]) for each in expressions}
+        undefined = _undefined({each: value for each, (_, value) in learned.items()})
+        if undefined is None:
             break
-    coded = {name: _code(_check_row_wise(*pair, data), pair[1]) for name, pair in right.items()}
+        mask[mask], kept = ~undefined, np.flatnonzero(~undefined)
+    coded = {name: _code(*learned[each]) for name, each in parsed.right.items()}
     coding = Coding(formula, {name: factor for name, (factor, _) in coded.items()}, parsed.terms)
     coding.check_size()
     exog = coding.fill({name: values for name, (_, values) in coded.items()}, n_rows)
-    label = " + ".join(each.name for each in parsed.left)
-    outcome = read_response([part for v in left for part in _columns(v)], label, binary) if left else None
+    label, outcome = " + ".join(each.name for each in parsed.left), None
+    if parsed.left:
+        parts = [part for each in parsed.left for part in _columns(learned[each][1], each.name)]
+        outcome = read_response(parts, label, binary)
     return Built(coding, exog, mask, _own_copies(coding, exog, data), outcome)
+
+
+def _complete_rows(expressions: list[Expression], given: Mapping[str, Any], keep: Array) -> Array:
+    mask, filling = (
+        keep.copy(),
+        {v: each for each in expressions if handles_missing(each) for v in each.variables},
+    )
+    for name in dict.fromkeys(name for each in expressions for name in each.variables):
+        if isinstance(given[name], pd.Series):
+            absent = columns.missing(given[name])
+            mask &= ~absent
+            if name in filling and (absent & keep).any():
+                warn(
+                    f"Rows that miss {name} are left out before {filling[name].name} sees them. To keep "
+                    "them, compute it as a column before fitting."
+                )
+    if not mask.any():
+        raise _no_rows(given, keep)
+    return mask
 
 
 def _own_copies(coding: Coding, exog: Array, data: Mapping[str, Any]) -> dict[str, Any]:
@@ -121,46 +153,17 @@ def _own_copies(coding: Coding, exog: Array, data: Mapping[str, Any]) -> dict[st
     }
 
 
-def _check_row_wise(factor: Factor, value: Value, data: Mapping[str, Any]) -> Factor:
-    """Mark a factor such as ``I(x - x.min())``, which gives a row another value when it stands alone."""
-    if factor.expression.is_plain:
-        return factor
-    used = {name: data[name] for name in factor.expression.variables}
-    probe = factor if value.numbers is not None else replace(factor, levels=[])
-    for i in {0, *(i for each in used.values() for i in _telling_rows(each))}:
-        try:
-            alone = probe.value(subsets.take_rows(used, slice(i, i + 1)), 1)
-        except SurveyError:
-            return replace(factor, row_wise=False)
-        if value.numbers is None or alone.numbers is None:
-            same = alone.labels.iloc[0] == value.labels.iloc[i]
-        else:
-            same = np.abs(alone.numbers - value.numbers[i]).max() <= 1e-10 * np.abs(value.numbers[i]).max()
-        if same is pd.NA or not same:
-            return replace(factor, row_wise=False)
-    return factor
-
-
-def _telling_rows(values: Any) -> list[int]:
-    """A numeric variable's extremes, or the first row of text that differs from the first."""
-    if not isinstance(values, pd.Series):
-        return []
-    if pd.api.types.is_numeric_dtype(values):
-        return [int(values.argmin()), int(values.argmax())]
-    return [int((values != values.iloc[0]).argmax())]
-
-
 def _variable(name: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> Any:
     if name in frame.columns:
         return columns.column(frame, name, "The formula")
     value = scope[name]
     if isinstance(value, pd.Series | pd.DataFrame):
         return subsets.aligned(value, frame, f"The formula's {name!r}")
-    return pd.Series(value, index=frame.index) if np.ndim(value) == 1 else value
+    return pd.Series(value, index=frame.index, name=name) if np.ndim(value) == 1 else value
 
 
-def _on_rows(values: Any, mask: Array) -> Any:
-    kept = values if mask.all() else values[mask]
+def _on_rows(values: Any, mask: Array | None) -> Any:
+    kept = values if mask is None or mask.all() else values[mask]
     return columns.plain(kept) if isinstance(kept, pd.Series) else kept
 
 
@@ -177,11 +180,24 @@ def _learn(expression: Expression, data: Mapping[str, Any], n_rows: int, bare: b
     scored = None
     if bare and expression.name.startswith("I(") and not set("'\"") & set(expression.code):
         scored = {name: _scores(data[name], name) for name in expression.variables}
-    data = with_scores(data, scored)
-    transforms = {} if expression.is_bare else expression.learn(data)
-    raw = expression.evaluate(data, transforms)
+    scores = with_scores(data, scored)
+    transforms = {} if expression.is_bare else expression.learn(scores)
+    raw = expression.evaluate(scores, transforms)
     value = Value.of(raw, expression.name, n_rows, as_factor=bare and expression.is_bare)
-    return Factor(expression, transforms, scored=scored), value
+    expression = replace(expression, private=private_names(expression, data, n_rows))
+    factor = Factor(expression, transforms, scored=scored, categories=_categories(expression, data))
+    return replace(factor, row_wise=is_row_wise(factor, value, data)), value
+
+
+def _categories(expression: Expression, data: Mapping[str, Any]) -> dict[str, pd.Series] | None:
+    if expression.is_plain or expression.code.startswith("C(_v0,"):
+        return None
+    found = {name: data[name] for name in expression.variables if columns.is_categorical(data[name])}
+    return {
+        name: pd.Series([], dtype=series.dtype)
+        for name, series in found.items()
+        if series.cat.ordered or ".cat." in expression.code
+    }
 
 
 def _scores(series: pd.Series, name: str) -> dict[Any, float]:
@@ -193,8 +209,8 @@ def _scores(series: pd.Series, name: str) -> dict[Any, float]:
     return {level: i + 1.0 for i, level in enumerate(series.cat.categories)}
 
 
-def _drop_undefined(values: Mapping[Expression, Value], mask: Array) -> bool:
-    """Take out of `mask` the rows where an expression is NaN, and say whether there were any."""
+def _undefined(values: Mapping[Expression, Value]) -> Array | None:
+    """The rows where the first expression that is somewhere NaN is so."""
     for expression, value in values.items():
         if value.numbers is not None and np.isfinite(value.numbers).all():
             continue
@@ -208,9 +224,8 @@ def _drop_undefined(values: Mapping[Expression, Value], mask: Array) -> bool:
             raise SurveyError(f"No rows are left: {expression.name} is NaN in all of them.")
         if undefined.any():
             warn(f"{expression.name} is undefined in {counted(int(undefined.sum()), 'row')}, now left out.")
-            mask[mask] = ~undefined
-            return True
-    return False
+            return undefined
+    return None
 
 
 def _code(factor: Factor, value: Value) -> tuple[Factor, Array]:
@@ -218,43 +233,79 @@ def _code(factor: Factor, value: Value) -> tuple[Factor, Array]:
     if value.numbers is not None:
         return replace(factor, width=value.numbers.shape[1]), value.numbers
     name = factor.expression.name
-    codes, found = grouping.encode(value.labels)
+    codes, found = grouping.read_levels(value.labels, name)
     if len(found) > MAX_COLUMNS:
         raise too_large(name, len(found))
-    if factor.expression.is_bare and not (
-        columns.is_categorical(value.labels) or value.labels.dtype.kind in "biuf"
-    ):
-        _check_meant_as_factor(name, found)
+    if factor.expression.is_bare and value.labels.dtype.kind not in "biuf":
+        _check_meant_as_factor(name, found, value.labels.dtype)
     levels = found.tolist()
     if value.levels is not None:
-        levels = [level for level in value.levels if level in found]
+        present = {level: level for level in levels}
+        listed = (own_form(level, present) for level in value.levels)
+        levels = [level for level in listed if level in present]
         codes = replace(factor, levels=levels).codes(pd.Series(found))[codes]
     try:
-        contrast = None if value.contrast is None else FixedContrast.of(value.contrast, levels)
+        contrast = value.contrast
+        contrast = None if contrast is None else FixedContrast.of(_by_label(contrast, levels, name), levels)
     except patsy.PatsyError as error:
         raise SurveyError(f"{name}: {error.message}. The fitted rows have {listing(levels)}.") from None
     return replace(factor, levels=levels, contrast=contrast), codes
 
 
-def _check_meant_as_factor(name: str, levels: pd.Index) -> None:
-    if levels.dtype.kind in "mM":
-        held = "dates or times"
-    else:
-        numeric = pd.to_numeric(levels.map(str), errors="coerce").notna()
-        if not (numeric.all() or numeric.sum() >= max(10, 0.8 * len(levels))):
-            return
-        held = "numbers as text or objects" + (
-            "" if numeric.all() else f" (beside {listing(map(repr, levels[~numeric]), 3)})"
+def _by_label(contrast: Any, levels: list[Any], name: str) -> Any:
+    """Patsy reads a whole number that is no level as a position.
+
+    Among numbers, that is seldom what is meant.
+    """
+    role = {patsy.Treatment: "reference", patsy.Sum: "omit"}.get(type(contrast))
+    asked = None if role is None else own_form(getattr(contrast, role), levels)
+    if asked is None or asked in levels:
+        return contrast if asked is None else type(contrast)(asked)
+    numbers = columns.try_numbers(pd.Series(levels, dtype=object))
+    if numbers is not None and isinstance(asked, int) and 0 <= asked < len(levels):
+        if asked and asked >= numbers.min() - 2:
+            raise patsy.PatsyError(f"there is no level {asked}")
+        warn(
+            f"{name}: there is no level {asked}, so it is read as a position, and stands for "
+            f"{levels[asked]!r}."
         )
+    return contrast
+
+
+def _check_meant_as_factor(name: str, levels: pd.Index, dtype: Any) -> None:
+    numeric = pd.to_numeric(levels.map(str), errors="coerce").notna()
+    beside = "" if numeric.all() else f" (beside {listing(map(repr, levels[~numeric]), 3)})"
+    mostly, remedy = numeric.sum() >= max(10, 0.8 * len(levels)), "Convert it to numbers"
+    if isinstance(
+        dtype, pd.CategoricalDtype
+    ):  # read_stata makes an ordered one of any number that has labels
+        if not (
+            numeric.sum() >= max(10, len(levels) / 2) and (beside or (dtype.ordered and len(levels) >= 24))
+        ):
+            return
+        held, remedy = f"labelled numbers{beside}", "Read a Stata file with convert_categoricals=False"
+    elif levels.dtype.kind in "mM":
+        held = "dates or times"
+    elif numeric.all() or mostly:
+        held = f"numbers as text or objects{beside}"
+    else:
+        return
     warn(
-        f"{name} holds {held}, so it became a factor of {len(levels):,} levels. Convert it to numbers, or "
-        f"write C({name}) if a factor is meant."
+        f"{name} holds {held}, so it became a factor of {len(levels):,} levels. {remedy}, or write C({name}) "
+        "if a factor is meant."
     )
 
 
-def _columns(value: Value) -> list[pd.Series]:
+def _columns(value: Value, name: str) -> list[pd.Series]:
     if value.numbers is not None:
         return [pd.Series(part, copy=False) for part in value.numbers.T]
     if value.levels is None:
         return [value.labels]
-    return [pd.Series(pd.Categorical(value.labels, categories=value.levels))]
+    listed = {level: i for i, level in enumerate(value.levels)}
+    codes, found = pd.factorize(value.labels)
+    if unknown := [level for level in found if level not in listed]:
+        raise SurveyError(
+            f"The response {name} has the level {listing(map(repr, unknown))}, which is not listed."
+        )
+    positions = np.array([listed[level] for level in found])[codes]
+    return [pd.Series(pd.Categorical.from_codes(positions, list(listed), ordered=True))]

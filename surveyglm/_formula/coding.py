@@ -18,8 +18,10 @@ from patsy.contrasts import code_contrast_matrix
 from .._base import columns
 from .._base.arrays import Array
 from .._base.errors import SurveyError, listing
+from .._base.labels import own_form
 from .._base.records import Unavailable, record
 from .expressions import Expression
+from .privacy import private_names
 from .terms import Terms
 
 # The most levels of a factor, columns of a model matrix, or cells of a table.
@@ -80,6 +82,11 @@ class Value:
             return cls(labels.to_numpy(dtype=float)[:, None])
         return cls(None, labels)
 
+    def take(self, rows: Array) -> Value:
+        if self.numbers is None:
+            return replace(self, labels=self.labels.iloc[rows])
+        return Value(self.numbers[rows])
+
     def missing(self) -> Array:
         return columns.missing(self.labels) if self.numbers is None else np.isnan(self.numbers.sum(axis=1))
 
@@ -87,7 +94,11 @@ class Value:
 @record("factor")
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """A factor with all that the fitted rows taught it. `levels` is None for a numeric one."""
+    """A factor with all that the fitted rows taught it. `levels` is None for a numeric one.
+
+    `categories` has the categorical variables whose order or codes the expression may use, without their
+    rows.
+    """
 
     expression: Expression
     transforms: dict[str, Any]
@@ -96,6 +107,7 @@ class Factor:
     contrast: FixedContrast | None = None
     scored: dict[str, dict[Any, float]] | None = None
     row_wise: bool = True
+    categories: dict[str, pd.Series] | None = None
 
     def value(self, data: Mapping[str, Any], n_rows: int) -> Value:
         if not self.row_wise:
@@ -103,11 +115,31 @@ class Factor:
                 f"{self.expression.name} depends on the other rows, so it would mean something else on new "
                 "data. Use center() or standardize(), or compute it as a column before fitting."
             )
-        raw = self.expression.evaluate(with_scores(data, self.scored), self.transforms)
+        raw = self.evaluate(data)
         value = Value.of(raw, self.expression.name, n_rows, as_factor=self.levels is not None)
         if self.levels is None and value.numbers is None:
             return Value(columns.numbers(value.labels, self.expression.name)[:, None])
         return value
+
+    def evaluate(self, data: Mapping[str, Any]) -> Any:
+        ordered = {name: _like(data[name], like, name) for name, like in (self.categories or {}).items()}
+        return self.expression.evaluate(with_scores({**data, **ordered}, self.scored), self.transforms)
+
+    def without_rows(self, n_rows: int) -> Factor:
+        """A copy that holds only what is known to be free of rows."""
+        expression = self.expression
+        private = private_names(expression, {}, n_rows) if expression.private is None else expression.private
+        namespace = {**expression.namespace, **{name: Unavailable(name, True) for name in private}}
+        transforms = {
+            key: each for key, each in self.transforms.items() if type(each).__module__.startswith("patsy.")
+        }
+        categories = {
+            v: like for v, like in (self.categories or {}).items() if 5 * len(like.cat.categories) <= n_rows
+        }
+        if len(transforms) < len(self.transforms) or len(categories) < len(self.categories or {}):
+            namespace["_learned"] = Unavailable(f"What {expression.name} learned from the rows", True)
+        stripped = replace(expression, namespace=namespace)
+        return replace(self, expression=stripped, transforms=transforms, categories=categories)
 
     def meaning(self) -> dict[str, Any]:
         """What the factor's coefficients stand for, beyond their names."""
@@ -127,6 +159,7 @@ class Factor:
         """Each label's position among the levels, and -1 where it is missing."""
         codes, found = pd.factorize(labels)
         position = {level: i for i, level in enumerate(self.levels or ())}
+        found = [own_form(level, position) for level in found]
         unknown = [level for level in found if level not in position]
         if unknown:
             raise SurveyError(
@@ -134,6 +167,19 @@ class Factor:
                 f"fitted with {listing(map(repr, position))}."
             )
         return np.array([*(position[level] for level in found), -1])[codes]
+
+
+def _like(values: pd.Series, like: pd.Series, name: str) -> pd.Series:
+    """`values` with the categories of `like`, in their order."""
+    if values.dtype == like.dtype and values.cat.categories.equals(like.cat.categories):
+        return values
+    codes = like.cat.categories.get_indexer(pd.Index(values.astype(object), tupleize_cols=False))
+    if (codes < 0).any():
+        raise SurveyError(
+            f"{name} has the level {values[codes < 0].iloc[0]!r}, and the model was fitted with "
+            f"{listing(map(repr, like.cat.categories))}."
+        )
+    return pd.Series(pd.Categorical.from_codes(codes, dtype=like.dtype), index=values.index)
 
 
 def with_scores(data: Mapping[str, Any], scored: dict[str, dict[Any, float]] | None) -> Mapping[str, Any]:
@@ -159,7 +205,7 @@ class _PatsyFactor(patsy.EvalFactor):
         factor = self.factor
         if data is not _PROTOTYPE:
             given = {name: pd.Series(data[name]) for name in factor.expression.variables}
-            return factor.expression.evaluate(with_scores(given, factor.scored), factor.transforms)
+            return factor.evaluate(given)
         if factor.levels is None:
             return np.zeros((1, factor.width))
         return C(factor.levels[:1], factor.contrast, factor.levels)
@@ -250,17 +296,7 @@ class Coding:
         return out
 
     def without_rows(self, n_rows: int) -> Coding:
-        """A copy that holds no frame or array from the user's scope that is as long as the data."""
-
-        def strip(name: str, value: Any) -> Any:
-            long = isinstance(value, pd.DataFrame | pd.Series | np.ndarray) and value.shape[:1] >= (n_rows,)
-            return Unavailable(name) if long else value
-
-        factors = {}
-        for name, factor in self.factors.items():
-            namespace = {key: strip(key, value) for key, value in factor.expression.namespace.items()}
-            factors[name] = replace(factor, expression=replace(factor.expression, namespace=namespace))
-        return replace(self, factors=factors)
+        return replace(self, factors={name: each.without_rows(n_rows) for name, each in self.factors.items()})
 
 
 def too_large(what: str, size: int) -> SurveyError:

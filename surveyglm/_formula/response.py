@@ -45,7 +45,7 @@ def read_response(parts: list[pd.Series], name: str, binary: bool) -> Response:
         return Response(name, series.to_numpy(dtype=float), "True")
     if binary:
         values = columns.try_numbers(series)
-        if values is None or (columns.is_categorical(series) and not np.isin(values, (0, 1)).all()):
+        if values is None or (columns.is_categorical(series) and not _counts_as_numbers(series, values)):
             return _two_levels(series, name)
     values = columns.numbers(series, "The response")
     columns.check_finite(values, name, "The response")
@@ -58,8 +58,14 @@ def read_response(parts: list[pd.Series], name: str, binary: bool) -> Response:
     return Response(name, values.copy())
 
 
+def _counts_as_numbers(series: pd.Series, values: Array) -> bool:
+    """Whether a categorical holds 0 and 1, and is not ordered so as to make 0 the event."""
+    is_reversed = series.cat.ordered and series.cat.categories.tolist() == [1, 0]
+    return bool(np.isin(values, (0, 1)).all()) and not is_reversed
+
+
 def _two_levels(series: pd.Series, name: str) -> Response:
-    codes, levels = grouping.encode(series)
+    codes, levels = grouping.read_levels(series)
     if len(levels) == 1 and columns.is_categorical(series) and len(series.cat.categories) == 2:
         codes, levels = series.cat.codes.to_numpy(), series.cat.categories
     if len(levels) != 2:

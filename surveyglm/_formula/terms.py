@@ -9,6 +9,7 @@ from patsy.tokens import normalize_token_spacing
 
 from .._base.columns import suggestion
 from .._base.errors import SurveyError, listing
+from .._base.labels import readable
 from .._base.records import record
 
 
@@ -23,9 +24,9 @@ class Terms:
     variables: dict[str, list[str]]
 
     @classmethod
-    def one_each(cls, names: list[str]) -> Terms:
-        """For a model without a formula, each column is a term."""
-        factors = {name: [] if name in ("const", "Intercept") else [name] for name in names}
+    def one_each(cls, names: list[str], constant: Sequence[bool]) -> Terms:
+        """For a model without a formula, each column is a term. Those that are `constant` have no factor."""
+        factors = {name: [] if flat else [name] for name, flat in zip(names, constant, strict=True)}
         return cls(names, {name: [j] for j, name in enumerate(names)}, factors, {n: [n] for n in names})
 
     @property
@@ -73,8 +74,9 @@ class Terms:
     def _positions(self, part: str) -> list[int]:
         if part in self.positions:
             return self.positions[part]
-        if part in self.names:
-            return [self.names.index(part)]
+        for names in (self.names, list(map(readable, self.names))):
+            if part in names:
+                return [names.index(part)]
         wanted = {_normal(factor) for factor in split(part, ":")}
         exact = [term for term in self.positions if set(self.factors[term]) == wanted]
         # "race" may stand for C(race), if it can mean nothing else.

@@ -106,7 +106,9 @@ class Cells:
         return self._eigenvalues(self.observed)
 
     def deviance(self, fitted: Array) -> float:
-        return max(float(self.family.deviance(self.observed, fitted, var_weights=self.weights)), 0.0)
+        with np.errstate(all="ignore"):
+            each = self.kernel.deviances(self.observed, self.family.link(fitted))
+        return max(float(self.weights @ np.where(fitted == self.observed, 0, each)), 0.0)
 
     @cached_property
     def _on_edge(self) -> Array:
@@ -233,10 +235,10 @@ class Cells:
 
     def slope(self, at: Array, fallback: Array) -> Array:
         """The derivative of the mean at `at`, or at `fallback` where the link does not reach `at`."""
-        link = self.family.link
+        link, kernel = self.family.link, self.kernel
         with np.errstate(all="ignore"):
-            reached = np.isclose(link.inverse(link(at)), at, rtol=1e-6, atol=1e-12)
-            return np.nan_to_num(1 / link.deriv(np.where(reached, at, fallback)))
+            reached = np.isclose(kernel.mean(link(at)), at, rtol=1e-6, atol=1e-12)
+            return np.nan_to_num(kernel.slope(link(np.where(reached, at, fallback))))
 
     def _deffs(self, small: CellModel, large: Array | None, at: Array, k: int) -> Array | None:
         """The eigenvalues of the standardised covariance, in the directions that are tested."""

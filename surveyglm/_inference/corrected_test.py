@@ -12,7 +12,7 @@ import pandas as pd
 from .._base import records
 from .._base.arrays import Array
 from .._base.errors import SurveyError, UntestableError, check_choice, warn
-from .._base.summary import Printable, Summary, format_df, format_number, format_pvalue
+from .._base.summary import Printable, Summary, format_df, format_number, p_equals
 from .corrections import Evidence, MissingInputError, Outcome, attempt, best_correction, corrections
 
 _TITLES = {
@@ -60,6 +60,11 @@ class CorrectedTest(Printable):
         return float(self._outcome.statistic)
 
     @property
+    def fvalue(self) -> float:
+        """`statistic` as an F, which for a chi-square is that over `df_num`."""
+        return self.statistic if np.isfinite(self.df_denom) else self.statistic / self.df_num
+
+    @property
     def pvalue(self) -> float:
         """The p-value of `statistic`."""
         return self._outcome.pvalue
@@ -101,26 +106,29 @@ class CorrectedTest(Printable):
         rows = {name: [getattr(each, c) for c in _COLUMNS] for name, each in outcomes.items() if each}
         return pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS).rename_axis("correction")
 
-    def summary(self) -> Summary:
+    def summary(self, *, digits: int = 4, title: str | None = None) -> Summary:
         """The hypothesis, the raw and corrected statistics, and what the correction came from."""
-        evidence, title = self._evidence, _TITLES[self._evidence.statistic]
+        evidence, name = self._evidence, _TITLES[self._evidence.statistic]
         law = f"chi2({format_df(self.df_num)})"
         if np.isfinite(self.df_denom):
             law = f"F({format_df(self.df_num)}, {format_df(self.df_denom)})"
-        raw = f"{format_number(self.uncorrected)} on {self.df:,} df"
+        raw = f"{format_number(self.uncorrected, digits)} on {self.df:,} df"
         if evidence.scaled and evidence.statistic != "wald":
-            raw += f", p = {format_pvalue(corrections(evidence)['none'](evidence).pvalue)}"
+            raw += f", {p_equals(corrections(evidence)['none'](evidence).pvalue, digits)}"
         facts = [
             ("Hypothesis", evidence.hypothesis),
             ("Uncorrected", raw),
-            ("Corrected", f"{law} = {format_number(self.statistic)}, p = {format_pvalue(self.pvalue)}"),
+            (
+                "Corrected",
+                f"{law} = {format_number(self.statistic, digits)}, {p_equals(self.pvalue, digits)}",
+            ),
             ("Correction", self._provenance()),
         ]
         if np.isfinite(self.factor):
-            facts.append(("Mean design effect", format_number(self.factor)))
+            facts.append(("Mean design effect", format_number(self.factor, digits)))
         kind = "Design-based" if evidence.statistic == "wald" else "Rao-Scott"
         kind = "Uncorrected" if (kind, self.correction) == ("Rao-Scott", "none") else kind
-        return Summary(f"{kind} {title} test", facts, notes=self._advice())
+        return Summary(title or f"{kind} {name} test", facts, (), self._advice(), digits)
 
     def _provenance(self) -> str:
         return f"{self.correction!r}, from {self._outcome.source}"
@@ -135,7 +143,7 @@ class CorrectedTest(Printable):
         better = corrections(evidence)["small-sample"](evidence).pvalue
         return [
             f"With {self.df} constraints on {format_df(v)} design df, 'F' tends to be conservative. "
-            f"correction='small-sample' is nearer its nominal level, and gives p = {format_pvalue(better)}."
+            f"correction='small-sample' is nearer its nominal level, and gives {p_equals(better)}."
         ]
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._base.arrays import Array, root
 from .._base.summary import Facts, Printable, Summary
-from .intervals import estimate_frame, exponentiated
+from .intervals import estimate_frame, exponentiated, probability_limits
 
 E = TypeVar("E", bound="Estimates")
 
@@ -21,6 +21,7 @@ class Estimates(Printable):
 
     # What the labels leave unsaid, such as the event or a reference level. Pooled estimates must agree in it.
     _meaning: Mapping[str, Any] = MappingProxyType({})
+    _are_probabilities = False
 
     def __init__(
         self, title: str, params: pd.Series, cov: Array, df: Any, facts: Facts = (), notes: Sequence[str] = ()
@@ -65,13 +66,19 @@ class Estimates(Printable):
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Estimates, standard errors, tests and limits."""
-        se = root(self._cov.diagonal())
-        return estimate_frame(self._params.to_numpy(), se, self._df, alpha, self._params.index)
+        values, se = self._params.to_numpy(), root(self._cov.diagonal())
+        frame = estimate_frame(values, se, self._df, alpha, self._params.index)
+        if self._are_probabilities:
+            frame[["lower", "upper"]] = probability_limits(values, se, self._df, alpha)
+        return frame
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The estimates as a printed table."""
+    def summary(self, alpha: float = 0.05, *, digits: int = 4, title: str | None = None) -> Summary:
+        """The estimates as a printed table, with so many decimal `digits`."""
+        return self._summary_of(self.summary_frame(alpha), alpha, digits, title)
+
+    def _summary_of(self, frame: pd.DataFrame, alpha: float, digits: int, title: str | None) -> Summary:
         return Summary(
-            self._title, self._facts, [(level_caption(alpha), self.summary_frame(alpha))], self._notes
+            title or self._title, self._facts, [(level_caption(alpha), frame)], self._notes, digits
         )
 
 

@@ -55,6 +55,13 @@ def logit_limits(p: Array, se: Array, df: Any, alpha: float) -> Array:
     return special.expit(limits(special.logit(p), divide(se, p * (1 - p), fill=np.nan), df, alpha))
 
 
+def probability_limits(p: Array, se: Array, df: Any, alpha: float) -> Array:
+    """Logit limits. A model's estimate on or beyond an edge has none, and gets symmetric ones cut to fit."""
+    inside, around = (p > 1e-9) & (p < 1 - 1e-9), limits(p, se, df, alpha)
+    cut = np.clip(around, np.minimum(p, 0)[:, None], np.maximum(p, 1)[:, None])
+    return np.where(inside[:, None], logit_limits(np.where(inside, p, 0.5), se, df, alpha), cut)
+
+
 def proportion_limits(method: str, p: Array, se: Array, n: Array, df: Any, alpha: float) -> Array:
     """Logit limits, or Korn and Graubard's: Clopper-Pearson limits at an effective sample size.
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -26,9 +27,12 @@ def naming_collinear(names: list[str], also: str = "") -> Iterator[None]:
     except CollinearError as error:
         involved = np.array(names)[error.involved]
         what = "is zero or constant" if len(involved) == 1 else "are collinear"
+        remedy = "Drop a term, or merge levels so that no combination is empty."
+        if any(re.search(r"\b(cr|cc|te)\(", name) and "constraints" not in name for name in involved):
+            remedy = "A spline holds a constant of its own: write cr(x, df=4, constraints='center')."
         raise SurveyError(
             f"{listing(involved, 12)} {what} in the fitted rows{also}, so the coefficients are not "
-            "identified. Drop a term, or merge levels so that no combination is empty."
+            f"identified. {remedy}"
         ) from None
 
 
@@ -119,11 +123,15 @@ def report_trouble(
 
 
 def describe_family(family: Any) -> str:
-    return f"{type(family).__name__}, {type(family.link).__name__.lower()} link"
+    power, kind = kernel_of(family).power, type(family).__name__
+    usual = {"Gaussian": 0, "Poisson": 1, "Gamma": 2, "InverseGaussian": 3}.get(kind)
+    variance = "" if power is None or power == usual else f" with variance mean^{power:g}"
+    return f"{kind}{variance}, {type(family.link).__name__.lower()} link"
 
 
 def identify_family(family: Any) -> str:
-    """Words that are the same for two families only if their models are."""
-    parts = [(each, name) for each in (family, family.link) for name in ("alpha", "var_power", "power")]
-    shape = [f"{name} {float(getattr(each, name)):.12g}" for each, name in parts if hasattr(each, name)]
-    return ", ".join([describe_family(family), *shape])
+    """Words that are the same for two families just if their variance functions and links are."""
+    kernel, eta = kernel_of(family), np.array([-0.7, 0.3, 0.6])
+    with np.errstate(all="ignore"):
+        values = [*kernel.variance(eta[1:]), *kernel.mean(eta)]
+    return f"variances and means {listing(f'{each:.9g}' for each in values)}"

@@ -87,7 +87,7 @@ class GLMResultsBase(SurveyResults, GLMResults):
     @property
     def resid_working(self) -> Array:
         """Residuals on the scale of the link."""
-        return self.resid_response * self.family.link.deriv(self.fittedvalues)
+        return divide(self.resid_response, kernel_of(self.family).slope(self._own_eta()), fill=np.nan)
 
     def _own_limits(self) -> Array:
         """The linear predictor of the fitted rows, which is infinite for those that are separated."""
@@ -114,7 +114,8 @@ class GLMResultsBase(SurveyResults, GLMResults):
         eta = self._on_scale(eta, which)
         self._check_covariance()
         link = self.family.link if which == "mean" else families.links.Identity()
-        return Prediction(eta, self._fit.coefficients.se(matrix), self.df_resid, link, index)
+        ends = kernel_of(self.family).ends if which == "mean" else (-np.inf, np.inf)
+        return Prediction(eta, self._fit.coefficients.se(matrix), self.df_resid, link, index, ends)
 
     def _predicted(self, matrix: Array, eta: Array, index: Any, which: str) -> Any:
         eta = self._on_scale(eta, which)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -16,7 +18,9 @@ from .._base.arrays import Array
 from .._base.errors import SurveyError, check_choice, check_positive, listing, warn
 from .._formula import Coding, Terms
 from .._inference.intervals import NO_DF
+from .._numerics.families import kernel_of
 from .compat import attach_formula
+from .keywords import check_missing, model_keywords
 from .refusals import GLM_MODEL, refuses
 
 _KINDS: dict[str, type[SurveyModel]] = {}
@@ -95,6 +99,14 @@ class SurveyModel:
         model._adopt(spec)
         return model
 
+    @staticmethod
+    def _specify(make: Callable[[], Spec], design: Any, keywords: dict[str, Any]) -> Spec:
+        """Run `make` as statsmodels' `keywords` ask."""
+        with model_keywords(design, keywords):
+            spec = make()
+        check_missing(keywords, spec.facts)
+        return spec
+
     def _adopt(self, spec: Spec) -> None:
         self._spec, rows, names = spec, spec.rows, spec.terms.names
         endog: Any = np.zeros(0) if rows is None else rows.endog
@@ -164,10 +176,13 @@ class SurveyModel:
 
     def _new_matrix(self, exog: Any, transform: bool = True) -> tuple[Array, pd.DataFrame | None]:
         """The model matrix of new data, and the data as a frame if they are one."""
+        coding, names = self._spec.coding, self._spec.terms.names
+        wanted = coding.variables if transform and coding is not None else names
+        if isinstance(exog, pd.Series) and len(wanted) == 1 and wanted[0] not in exog.index:
+            exog = exog.to_frame(wanted[0] if exog.name is None or coding is None else exog.name)
         if isinstance(exog, dict | pd.Series):
             is_one_row = not any(np.ndim(value) for _, value in exog.items())
             exog = pd.DataFrame([dict(exog)]) if is_one_row else pd.DataFrame(exog)
-        coding, names = self._spec.coding, self._spec.terms.names
         if transform and coding is not None:
             frame = columns.as_frame(exog)
             # The model may lack columns of its formula: an absorbed intercept, or aliased scores.
@@ -177,13 +192,21 @@ class SurveyModel:
         if frame is not None and set(names) <= set(frame.columns):
             exog = frame[names]
         matrix = np.asarray(exog, dtype=float)
-        matrix = matrix.reshape(-1, 1) if len(names) == 1 else np.atleast_2d(matrix)
+        matrix = matrix.reshape(-1, 1) if len(names) == 1 and matrix.ndim < 2 else np.atleast_2d(matrix)
         if matrix.shape[1] != len(names):
             raise SurveyError(f"exog has {matrix.shape[1]} columns, and the model has {listing(names)}.")
         return matrix, frame
 
     def __reduce__(self) -> tuple[Any, ...]:
         return records.reduce(Saved(self._kind, self._spec))
+
+    def __copy__(self) -> Any:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        return self._from_spec(records.duplicate(self._spec))
 
 
 @refuses(GLM_MODEL)
@@ -209,16 +232,23 @@ class GLMModel(SurveyModel, GLM):
         check_choice("which", which, ("mean", "linear"))
         matrix = self._rows.exog if exog is None else np.asarray(exog, dtype=float)
         eta = matrix @ np.asarray(params) + self._known_part(exog is None)
-        return eta if which == "linear" else self.family.fitted(eta)
+        return eta if which == "linear" else kernel_of(self.family).mean(eta)
 
     def _known_part(self, on_own_rows: bool) -> Any:
         return 0.0
 
 
 def check_family(family: Any) -> Any:
-    """A statsmodels family instance, Gaussian by default."""
+    """A copy of a statsmodels family instance, Gaussian by default.
+
+    Statsmodels keeps the trials of its last fit on a binomial family, so the user's own cannot be shared.
+    """
     if family is None:
         return families.Gaussian()
     if not isinstance(family, families.Family):
         raise SurveyError(f"family must be an instance such as sm.families.Binomial(), not {family!r}.")
+    family = copy.deepcopy(family)
+    if isinstance(family, families.Binomial):
+        family.n = 1
+    kernel_of(family)  # which refuses a variance function that it cannot follow
     return family

@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._base.arrays import Array, divide
 from .._base.errors import SurveyError, UntestableError, check_choice, listing, warn
-from .._base.summary import format_df
+from .._base.summary import Summary, format_df
 from .._estimates.domain_means import DomainMeans
 from .._formula import Terms
 from .._inference.corrected_test import CorrectedTest, correct, tabulate
@@ -52,6 +52,7 @@ class PooledResults(Estimates):
         params = pd.Series(estimates.mean(axis=0), index=_labels(first))
         df = _barnard_rubin(self._share, m - 1, self._complete_df)
         super().__init__("Estimates pooled by Rubin's rules", params, total, df, facts)
+        self._are_probabilities = getattr(first, "_are_probabilities", False)
 
     @property
     def df(self) -> pd.Series:
@@ -78,6 +79,12 @@ class PooledResults(Estimates):
                 raise SurveyError("exponentiate=True gives ratios only for pooled models.")
             frame = exponentiated(frame, self._ratio_name())
         return frame.assign(df=self.df, fmi=self.fmi)
+
+    def summary(
+        self, alpha: float = 0.05, *, exponentiate: bool = False, digits: int = 4, title: str | None = None
+    ) -> Summary:
+        """`summary_frame` as a printed table."""
+        return self._summary_of(self.summary_frame(alpha, exponentiate=exponentiate), alpha, digits, title)
 
     def test_terms(
         self, terms: str | Sequence[str], *, statistic: str = "wald", correction: str | None = None
@@ -212,6 +219,8 @@ def _check_meaning(first: Any, other: Any, i: int) -> None:
     for what in sorted(differing, key=lambda what: what.startswith("centring")):
         shown = (listing(each, 6) if isinstance(each, list) else each for each in (ours[what], theirs[what]))
         message = "Results 0 and {} differ in their {}: {} against {}.".format(i, what, *shown)
+        if what == "family or link":
+            message = f"Results 0 and {i} differ in their {what}."
         if what.startswith("centring"):
             warn(f"{message} Their coefficients are not quite of the same thing. Centre by a fixed number.")
             return

@@ -24,6 +24,7 @@ class Prediction(Printable):
     _df: float
     _link: Any
     _index: Any
+    _ends: tuple[float, float] = (-np.inf, np.inf)
 
     @property
     def predicted_mean(self) -> Array:
@@ -40,8 +41,14 @@ class Prediction(Printable):
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Lower and upper limits for the means."""
+        low, high = sorted(self._ends)
+        linear, in_range = (
+            limits(self._eta, self._se, self._df, alpha),
+            (low <= self._eta) & (self._eta <= high),
+        )
+        linear[in_range] = np.clip(linear[in_range], low, high)
         with np.errstate(all="ignore"):
-            bounds = np.sort(curve_of(self._link).mean(limits(self._eta, self._se, self._df, alpha)), axis=1)
+            bounds = np.sort(curve_of(self._link).mean(linear), axis=1)
         # Under an inverse link an interval that crosses zero has no image that is an interval.
         inside = (bounds[:, 0] <= self.predicted_mean) & (self.predicted_mean <= bounds[:, 1])
         return np.where(inside[:, None], bounds, np.nan)
@@ -51,7 +58,8 @@ class Prediction(Printable):
         values = np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)])
         return pd.DataFrame(values, self._index, ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"])
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05, *, digits: int = 4, title: str | None = None) -> Summary:
         """The first predictions as a printed table."""
         facts = [("Rows", len(self._eta)), ("Df", format_df(self._df))]
-        return Summary("Predictions", facts, [(level_caption(alpha), self.summary_frame(alpha).head(30))])
+        table = level_caption(alpha), self.summary_frame(alpha).head(30)
+        return Summary(title or "Predictions", facts, [table], digits=digits)

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 import patsy
 from statsmodels.base import wrapper
-from statsmodels.iolib.smpickle import save_pickle
 from statsmodels.stats.contrast import ContrastResults, t_test_pairwise
+from statsmodels.stats.multitest import multipletests
 
-from .._base import records
+from .._base import files, records
 from .._base.arrays import Array, divide, root
 from .._base.errors import SurveyError, UntestableError, listing, reworded, warn
 from .._base.summary import Summary
@@ -23,6 +23,8 @@ from .._inference import intervals
 from .._inference.coefficients import Coefficients
 from .._inference.corrected_test import CorrectedTest, correct, tabulate
 from .._inference.corrections import Evidence
+from .._numerics.links import curve_of
+from .keywords import check_keywords
 from .model import Saved, SurveyModel
 from .refusals import RESULTS, refuses
 from .summary import model_summary
@@ -143,7 +145,7 @@ class SurveyResults:
             ) from None
         return parsed.coefs, parsed.constants.ravel()
 
-    def t_test(self, r_matrix: Any) -> ContrastResults:
+    def t_test(self, r_matrix: Any, **keywords: Any) -> ContrastResults:
         """Test linear functions of the coefficients, one at a time.
 
         Parameters
@@ -151,6 +153,7 @@ class SurveyResults:
         r_matrix : str, array or tuple
             Constraints as in statsmodels: ``"x1 = x2"``, a matrix R, or a pair (R, q).
         """
+        check_keywords(keywords)
         self._check_covariance()
         (rows, values), coefficients = self._constraints(r_matrix), self._fit.coefficients
         working, se = rows @ coefficients.basis, coefficients.se(rows)
@@ -167,17 +170,31 @@ class SurveyResults:
             raise SurveyError(
                 "t_test_pairwise needs all columns of a formula, and this model lacks some. Use t_test()."
             )
-        return t_test_pairwise(self, term_name, method=method, alpha=alpha, factor_labels=factor_labels)
+        found = t_test_pairwise(self, term_name, method=method, alpha=alpha, factor_labels=factor_labels)
+        frame, tested = found.result_frame, found.result_frame["P>|t|"].notna()
+        for each in method if isinstance(method, list) else [method]:  # one NaN would spoil all the others
+            frame[f"pvalue-{each}"], frame[f"reject-{each}"] = np.nan, False
+            if tested.any():
+                rejected, adjusted = multipletests(frame["P>|t|"][tested], alpha, each)[:2]
+                frame.loc[tested, f"pvalue-{each}"], frame.loc[tested, f"reject-{each}"] = adjusted, rejected
+        return found
 
-    def wald_test(self, r_matrix: Any, *, correction: str | None = None) -> CorrectedTest:
-        """Test linear constraints jointly. `r_matrix` is as for `t_test`."""
+    def wald_test(
+        self, r_matrix: Any, *, correction: str | None = None, use_f: bool | None = None, **keywords: Any
+    ) -> CorrectedTest:
+        """Test linear constraints jointly. `r_matrix` is as for `t_test`.
+
+        Statsmodels' ``use_f=False`` is ``correction="none"``, a chi-square, and its ``scalar`` has no effect.
+        """
+        check_keywords(keywords, ("scalar",))
         rows, values = self._constraints(r_matrix)
         label = r_matrix if isinstance(r_matrix, str) else "R params = q"
-        return correct(self._wald(rows @ self._fit.coefficients.basis, label, values), correction)
+        evidence = self._wald(rows @ self._fit.coefficients.basis, label, values)
+        return correct(evidence, correction or ("none" if use_f is False else None))
 
-    def f_test(self, r_matrix: Any, *, correction: str | None = None) -> CorrectedTest:
+    def f_test(self, r_matrix: Any, *, correction: str | None = None, **keywords: Any) -> CorrectedTest:
         """The same as `wald_test`."""
-        return self.wald_test(r_matrix, correction=correction)
+        return self.wald_test(r_matrix, correction=correction, **keywords)
 
     def _wald(self, working: Array, hypothesis: str, values: Any = 0.0) -> Evidence:
         contrasts = self._fit.coefficients.contrasts(working, values)
@@ -243,9 +260,28 @@ class SurveyResults:
         self._check_covariance()
         return self._frame(alpha, exponentiate)
 
-    def summary(self, alpha: float = 0.05, *, exponentiate: bool = False) -> Summary:
-        """The model, the design, the rows used, the df and the coefficients. HTML in a notebook."""
-        return model_summary(self, alpha, exponentiate)
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        exponentiate: bool = False,
+        digits: int = 4,
+        title: str | None = None,
+        xname: Sequence[str] | None = None,
+        yname: str | None = None,
+    ) -> Summary:
+        """The model, the design, the rows used, the df and the coefficients. HTML in a notebook.
+
+        Parameters
+        ----------
+        alpha, exponentiate
+            As for `summary_frame`.
+        digits : int
+            The decimals shown.
+        title, xname, yname : optional
+            A title, and names for the coefficients and the response, as in statsmodels.
+        """
+        return model_summary(self, alpha, exponentiate, digits, title, xname, yname)
 
     def _summary_parts(
         self, alpha: float
@@ -276,17 +312,29 @@ class SurveyResults:
         """Write the results to a file or handle, for ``statsmodels.api.load`` or `load` to read.
 
         The file holds the rows of the model's variables, unless `remove_data` is set, which leaves this
-        object as it is. It is a pickle: open only files that you trust.
+        object as it is. If the write fails, an earlier file is kept. It is a pickle: open only those that you
+        trust.
         """
         results = self
         if remove_data:
             results = type(self)(self.model, self._fit)
             results.remove_data()
-        save_pickle(results, fname)
+        files.save(results, fname)
 
     def __reduce__(self) -> tuple[Any, ...]:
         model: SurveyModel = self.model
         return records.reduce(Saved(model._kind, model._spec, self._fit))
+
+    def __copy__(self) -> Any:
+        return self.model._results(self._fit)
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        return records.duplicate(Saved(self.model._kind, self.model._spec, self._fit)).revive()
+
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """The same as `surveyglm.load`."""
+        return files.load(fname)
 
 
 class Wrapper(wrapper.ResultsWrapper):
@@ -314,6 +362,17 @@ class Wrapper(wrapper.ResultsWrapper):
     def __reduce__(self) -> tuple[Any, ...]:
         return self._results.__reduce__()
 
+    def __copy__(self) -> Any:
+        return self._results.__copy__()
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        return self._results.__deepcopy__(memo)
+
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """The same as `surveyglm.load`."""
+        return files.load(fname)
+
     def __repr__(self) -> str:
         return f"<{type(self._results).__name__} of {self.model.endog_names}: see summary()>"
 
@@ -323,7 +382,7 @@ class Wrapper(wrapper.ResultsWrapper):
 
 def ratio_name(family: Any) -> str:
     """What the exponential of a coefficient is."""
-    link = type(getattr(family, "link", None)).__name__.lower()
+    link = None if family is None else curve_of(family.link).name
     by_family = {"Binomial": "risk_ratio", "Poisson": "rate_ratio", "NegativeBinomial": "rate_ratio"}
     names = {
         "logit": "odds_ratio",

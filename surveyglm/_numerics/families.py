@@ -9,6 +9,7 @@ from scipy import special
 from statsmodels.genmod import families
 
 from .._base.arrays import Array
+from .._base.errors import SurveyError
 from .links import curve_of
 
 
@@ -17,6 +18,8 @@ class Kernel:
 
     Attributes
     ----------
+    power : float or None
+        The power of the mean that the variance is, if it is known to be one.
     is_canonical : bool
         Whether the score is the residual, so that observed and expected information agree.
     ends : tuple of float
@@ -25,15 +28,15 @@ class Kernel:
 
     is_canonical = False
 
-    def __init__(self, family: Any) -> None:
-        self.family, self.curve = family, curve_of(family.link)
+    def __init__(self, family: Any, power: float | None = None) -> None:
+        self.family, self.curve, self.power = family, curve_of(family.link), power
         self.is_binomial = isinstance(family, families.Binomial)
-        self.is_positive = not isinstance(family, families.Gaussian)
-        self.has_dispersion = not isinstance(
-            family, families.Binomial | families.Poisson | families.NegativeBinomial
-        )
-        self.allows_zero = not isinstance(family, families.Gamma | families.InverseGaussian) and (
-            getattr(family, "var_power", 1) < 2
+        self.is_positive, self.allows_zero = power != 0, power is None or power < 2
+        is_poisson = isinstance(family, families.Poisson) and power == 1
+        self.has_dispersion = not (
+            self.is_binomial
+            or is_poisson
+            or (isinstance(family, families.NegativeBinomial) and power is None)
         )
         self.top = 1.0 if self.is_binomial else np.inf
         with np.errstate(all="ignore"):
@@ -106,7 +109,7 @@ class Kernel:
 
 class _Gaussian(Kernel):
     def __init__(self, family: Any) -> None:
-        super().__init__(family)
+        super().__init__(family, 0)
         self.is_canonical = self.curve.name == "identity"
 
     def deviances(self, y: Array, eta: Array) -> Array:
@@ -144,9 +147,11 @@ class _Binomial(Kernel):
 class _PowerVariance(Kernel):
     """The variance is the mean to a `power` of 1 or more."""
 
+    power: float
+
     def __init__(self, family: Any, power: float) -> None:
-        super().__init__(family)
-        self.power, self.is_canonical = power, power == 1 and self.curve.name == "log"
+        super().__init__(family, power)
+        self.is_canonical = power == 1 and self.curve.name == "log"
 
     def gain(self, eta: Array) -> Array:
         tail = self.curve.lower(eta)
@@ -204,17 +209,37 @@ class _NegativeBinomial(Kernel):
         )
 
 
-_POWERS = {families.Poisson: 1, families.Gamma: 2, families.InverseGaussian: 3}
+_KNOWN = (
+    *(families.Gaussian, families.Poisson, families.Gamma, families.InverseGaussian),
+    *(families.Tweedie, families.Binomial, families.NegativeBinomial),
+)
+_PROBE = np.array([0.5, 0.25, 0.03, 0.9])
 
 
 def kernel_of(family: Any) -> Kernel:
+    """A family goes by the variance function that it runs, which a user may have replaced."""
+    if not issubclass(type(family), _KNOWN):
+        return Kernel(family)
+    variance = np.asarray(family.variance(_PROBE), dtype=float)
+
+    def follows(expected: Array) -> bool:
+        return bool(np.allclose(variance, expected, rtol=1e-10, atol=0))
+
+    with np.errstate(all="ignore"):
+        power = round(float(-np.log2(variance[0])), 12)
     if isinstance(family, families.Binomial):
-        return _Binomial(family)
-    if isinstance(family, families.Gaussian):
-        return _Gaussian(family)
-    if isinstance(family, families.NegativeBinomial):
+        if follows(_PROBE * (1 - _PROBE)):
+            return _Binomial(family)
+    elif isinstance(family, families.NegativeBinomial) and follows(_PROBE + family.alpha * _PROBE**2):
         return _NegativeBinomial(family)
-    if isinstance(family, families.Tweedie) and family.var_power >= 1:
-        return _PowerVariance(family, family.var_power)
-    powers = [power for kind, power in _POWERS.items() if isinstance(family, kind)]
-    return _PowerVariance(family, powers[0]) if powers else Kernel(family)
+    elif follows(_PROBE**power):
+        if power >= 1:
+            return _PowerVariance(family, power)
+        if power == 0 and not isinstance(family, families.Tweedie):
+            return _Gaussian(family)
+        if power == getattr(family, "var_power", None):
+            return Kernel(family)
+    raise SurveyError(
+        f"The variance function of this {type(family).__name__} family was replaced, and its deviance does "
+        "not go with it. Use Tweedie(var_power=...) or NegativeBinomial(alpha=...), or subclass Family."
+    )

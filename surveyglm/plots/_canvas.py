@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from .._base.errors import SurveyError
+from .._base.labels import label_text, readable
 
 # From Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -33,7 +34,7 @@ def axes(ax: Any, width: float = 6.8, height: float = 4.2) -> Any:
 
 def text(label: Any, width: int = 32, lines: int = 3) -> str:
     """A label wrapped to fit, with dollar signs kept from starting mathematics."""
-    joined = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    joined = readable(", ".join(map(label_text, label if isinstance(label, tuple) else [label])))
     joined = joined.replace(" 00:00:00", "")
     parts = textwrap.wrap(joined, width)
     if len(parts) > lines:  # labels often differ only at their end

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..._base.errors import SurveyError, listing, warn
 from ..._numerics.solver import MAX_ITERATIONS
 from ..fitting import report_trouble, run_solver
 from ..glm_results import GLMWrapper
+from ..keywords import FIT, check_keywords
 from ..model import GLMModel, check_family
 from ..results import NO_COVARIANCE, Fit
 from . import means_inputs, table_inputs
@@ -29,8 +31,9 @@ class CellGLM(GLMModel):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise SurveyError(f"Make this model with {type(self).__name__}.from_formula.")
 
-    def fit(self, df: Any = "design", *, maxiter: int = MAX_ITERATIONS) -> CellResults:
-        """Fit the model. `df` and `maxiter` are as for `SurveyGLM.fit`."""
+    def fit(self, df: Any = "design", *, maxiter: int = MAX_ITERATIONS, **keywords: Any) -> CellResults:
+        """Fit the model. The arguments are as for `SurveyGLM.fit`."""
+        check_keywords(keywords, FIT)
         return self._fit(self._inference_df(df), maxiter)
 
     def _fit(self, inference_df: float | None, maxiter: int) -> CellResults:
@@ -97,6 +100,7 @@ class SurveyLogLinear(CellGLM):
         by: Any = None,
         subset: Any = None,
         structural_zeros: Any = None,
+        **keywords: Any,
     ) -> SurveyLogLinear:
         """Build the model.
 
@@ -113,7 +117,8 @@ class SurveyLogLinear(CellGLM):
         structural_zeros : optional
             Cells that cannot occur: a query string, or a list of dicts (or tuples) of levels.
         """
-        return cls._from_spec(table_inputs.log_linear(formula, data, design, by, subset, structural_zeros))
+        make = partial(table_inputs.log_linear, formula, data, design, by, subset, structural_zeros)
+        return cls._from_spec(cls._specify(make, design, keywords))
 
 
 class SurveyDomainGLM(CellGLM):
@@ -150,6 +155,7 @@ class SurveyDomainGLM(CellGLM):
         family: Any = None,
         subset: Any = None,
         domain_weights: str = "share",
+        **keywords: Any,
     ) -> Any:
         """Build the model.
 
@@ -171,9 +177,8 @@ class SurveyDomainGLM(CellGLM):
         if cls._own_family is not None and family is not None:
             raise SurveyError(f"{cls.__name__} has its own family. To choose one, use SurveyDomainGLM.")
         family = check_family(family) if cls._own_family is None else cls._own_family()
-        return cls._from_spec(
-            means_inputs.domain_glm(formula, data, design, by, subset, family, domain_weights)
-        )
+        make = partial(means_inputs.domain_glm, formula, data, design, by, subset, family, domain_weights)
+        return cls._from_spec(cls._specify(make, design, keywords))
 
 
 class SurveyPoissonQL(SurveyDomainGLM):

@@ -106,7 +106,8 @@ class Counterfactuals:
                 raise SurveyError(
                     f"{name} has no level {value!r}. Its levels are {listing(self.levels(name))}."
                 )
-            data[name] = pd.Series(_part(value, rows), index=data[name].index, dtype=kept)
+            value = [value] * len(data[name]) if isinstance(value, tuple) else _part(value, rows)
+            data[name] = pd.Series(value, index=data[name].index, dtype=kept)
         return self.coding.code(data, rows.stop - rows.start)
 
     def _offset_change(self, setting: dict[Any, Any], rows: slice) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from ..._base import columns, grouping
 from ..._base.arrays import Array
@@ -89,7 +90,9 @@ def from_arrays(endog: Any, exog: Any, design: Any, family: Any, subset: Any, **
         response = read_response(
             [series[mask] for _, series in left.items()], name, kernel_of(family).is_binomial
         )
-        return _Matrices(response, np.asfortranarray(matrix[mask]), mask, Terms.one_each(names), None, {})
+        exog = np.asfortranarray(matrix[mask])
+        terms = Terms.one_each(names, ((exog == exog[0]).all(axis=0) & (exog[0] != 0)).tolist())
+        return _Matrices(response, exog, mask, terms, None, {})
 
     return _assemble(make, frame, design, domain, keep, family, labelled, **extras)
 
@@ -100,10 +103,17 @@ def _as_frames(endog: Any, exog: Any, design: Any) -> tuple[pd.DataFrame, pd.Dat
         raise SurveyError("endog and exog must have the same rows, with the same index.")
     index = indexed[0] if indexed else design_index(design, len(endog))
     left, right = (pd.DataFrame(each).set_axis(index) for each in (endog, exog))
-    if not isinstance(exog, pd.Series | pd.DataFrame):
+    for frame, given in ((left, endog), (right, exog)):
+        if isinstance(given, patsy.DesignMatrix) and hasattr(given, "design_info"):
+            frame.columns = given.design_info.column_names
+    if not isinstance(exog, pd.Series | pd.DataFrame) and not hasattr(exog, "design_info"):
         constant = (right == 1).all().to_numpy()
         right.columns = np.where(constant, "const", [f"x{k}" for k in np.cumsum(~constant)]).tolist()
-    if getattr(endog, "name", None) is None and not isinstance(endog, pd.DataFrame):
+    if (
+        getattr(endog, "name", None) is None
+        and not hasattr(endog, "columns")
+        and not hasattr(endog, "design_info")
+    ):
         left.columns = ["y", "failures", *range(left.shape[1])][: left.shape[1]]
     return left, right, bool(indexed)
 
@@ -196,7 +206,7 @@ def _absorb(
 ) -> tuple[_Matrices, Array, pd.DataFrame, list[str]]:
     """The matrices without an intercept, on the groups whose own intercept has a finite estimate."""
     made, notes = make(mask), []
-    groups, labels = grouping.group_rows(by, made.mask)
+    groups, labels = grouping.read_groups(by, made.mask)
     sizes = np.bincount(groups)
     means = np.bincount(groups, made.response.values) / sizes
     empty = (kernel.margin(means) == 0) & np.isinf(kernel.edge(means)) & kernel.allows_zero

@@ -11,6 +11,7 @@ import pandas as pd
 from ..._base import columns
 from ..._base.arrays import Array
 from ..._base.errors import SurveyError, listing, warn
+from ..._base.labels import label_text
 from ..._base.summary import format_df
 from ..._inference.estimates import Estimates, Ratios
 from .counterfactual import Counterfactuals, Estimand
@@ -38,7 +39,7 @@ class MarginalEffects(Estimates):
 
 
 class PredictiveMargins(Estimates):
-    """Predictive margins, with their differences and ratios."""
+    """Predictive margins, with their differences and ratios. A probability's limits are logit limits."""
 
     def _against(self, reference: Any) -> tuple[Array, int, list[Any]]:
         labels = list(self._params.index)
@@ -54,7 +55,9 @@ class PredictiveMargins(Estimates):
     def contrasts(self, reference: Any = None) -> Estimates:
         """Each margin less that of `reference`, by default the first: risk differences."""
         rows, base, labels = self._against(reference)
-        index = [f"{label} - {labels[base]}" for i, label in enumerate(labels) if i != base]
+        index = [
+            f"{label_text(label)} - {label_text(labels[base])}" for i, label in enumerate(labels) if i != base
+        ]
         params = pd.Series(_apply(rows, self._params.to_numpy()), index=index)
         return Estimates(
             "Differences of predictive margins",
@@ -74,7 +77,12 @@ class PredictiveMargins(Estimates):
         ratio = np.delete(margins, base) / margins[base]
         jacobian = np.where(rows != 0, ratio[:, None] * rows / margins, 0)
         params = pd.Series(
-            ratio, index=[f"{label} / {labels[base]}" for i, label in enumerate(labels) if i != base]
+            ratio,
+            index=[
+                f"{label_text(label)} / {label_text(labels[base])}"
+                for i, label in enumerate(labels)
+                if i != base
+            ],
         )
         return Ratios(
             "Ratios of predictive margins",
@@ -111,9 +119,11 @@ def predictive_margins(results: Any, variable: Any, values: Any) -> PredictiveMa
     index = (
         pd.MultiIndex.from_product(levels, names=names)
         if len(names) > 1
-        else pd.Index(levels[0], name=names[0])
+        else pd.Index(levels[0], name=names[0], tupleize_cols=False)
     )
-    return _finish(PredictiveMargins, "Predictive margins", results, world, estimands, index)
+    margins = _finish(PredictiveMargins, "Predictive margins", results, world, estimands, index)
+    margins._are_probabilities = world.work.problem.kernel.is_binomial
+    return margins
 
 
 def _values(world: Counterfactuals, name: Any, given: Any) -> list[Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..._base.errors import SurveyError
 from ..._numerics.solver import MAX_ITERATIONS
 from ..fitting import report_trouble, run_solver
 from ..glm_results import GLMWrapper
+from ..keywords import FIT, REQUIRED, check_keywords
 from ..model import GLMModel, check_family
 from ..results import Fit
 from . import inputs
@@ -52,15 +54,17 @@ class SurveyGLM(GLMModel):
         endog: Any,
         exog: Any,
         *,
-        design: Any,
+        design: Any = REQUIRED,
         family: Any = None,
         subset: Any = None,
         offset: Any = None,
         exposure: Any = None,
         within: Any = None,
+        **keywords: Any,
     ) -> None:
         extras = {"offset": offset, "exposure": exposure, "within": within}
-        self._adopt(inputs.from_arrays(endog, exog, design, check_family(family), subset, **extras))
+        make = partial(inputs.from_arrays, endog, exog, design, check_family(family), subset, **extras)
+        self._adopt(self._specify(make, design, keywords))
 
     @classmethod
     def from_formula(
@@ -68,12 +72,13 @@ class SurveyGLM(GLMModel):
         formula: str,
         data: Any,
         *,
-        design: Any,
+        design: Any = REQUIRED,
         family: Any = None,
         subset: Any = None,
         offset: Any = None,
         exposure: Any = None,
         within: Any = None,
+        **keywords: Any,
     ) -> SurveyGLM:
         """Build the model from a patsy formula.
 
@@ -94,13 +99,14 @@ class SurveyGLM(GLMModel):
         within : name or True, optional
             Gives each group, or with True each PSU, its own intercept. These are absorbed, and the results
             hold the slopes alone.
+        **keywords
+            Statsmodels' ``missing`` and ``eval_env``. Rows with missing values go unless it is ``"raise"``.
         """
         extras = {"offset": offset, "exposure": exposure, "within": within}
-        return cls._from_spec(
-            inputs.from_formula(formula, data, design, check_family(family), subset, **extras)
-        )
+        make = partial(inputs.from_formula, formula, data, design, check_family(family), subset, **extras)
+        return cls._from_spec(cls._specify(make, design, keywords))
 
-    def fit(self, df: Any = "design", *, maxiter: int = MAX_ITERATIONS) -> SurveyGLMResults:
+    def fit(self, df: Any = "design", *, maxiter: int = MAX_ITERATIONS, **keywords: Any) -> SurveyGLMResults:
         """Fit the model.
 
         Parameters
@@ -110,7 +116,10 @@ class SurveyGLM(GLMModel):
             those less the number of slopes (as in R), or a number, which may be ``inf``.
         maxiter : int
             The most Newton steps.
+        **keywords
+            Statsmodels' ``disp``, ``start_params``, ``method`` and tolerances are taken, and have no effect.
         """
+        check_keywords(keywords, FIT)
         return self._fit(self._inference_df(df), maxiter)
 
     def _fit(self, inference_df: float | None, maxiter: int) -> SurveyGLMResults:

@@ -11,6 +11,7 @@ import pandas as pd
 from ..._base import columns, subsets
 from ..._base.arrays import Array
 from ..._base.errors import SurveyError, counted
+from ..._numerics.links import curve_of
 from ..fitting import describe_family
 
 
@@ -30,7 +31,7 @@ def known_part(
     """The offset plus the log of the exposure; NaN where either is missing."""
     parts = {} if offset is None else {"offset": _per_row(frame, offset, "offset")}
     if exposure is not None:
-        if type(family.link).__name__.lower() != "log":
+        if curve_of(family.link).name != "log":
             raise SurveyError(
                 f"exposure needs the log link, and this is {describe_family(family)}. Use offset."
             )

@@ -115,7 +115,7 @@ def two_level(formula: str, data: Any, design: Any, groups: Any, group_weights: 
         raise SurveyError("groups must name the column of groups.")
     built = build(formula, frame, keep & ~columns.incomplete(by))
     domain = domain.restrict(built.mask)
-    codes, labels = grouping.group_rows(by, built.mask)
+    codes, labels = grouping.read_groups(by, built.mask)
     if len(labels) < 2 or len(labels) == domain.n:
         raise SurveyError(
             f"There are {counted(len(labels), 'group')} in {counted(domain.n, 'row')}. Two variances need "

@@ -6,7 +6,7 @@ import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,6 +18,7 @@ from ..._base.errors import SurveyError, check_choice, warn
 from ..._inference.coefficients import Coefficients
 from ..._numerics.linalg import covariance_root
 from ..._numerics.two_level import DegenerateError, Likelihood
+from ..keywords import FIT, REQUIRED, check_keywords
 from ..model import Spec, SurveyModel
 from ..results import Fit
 from . import inputs
@@ -97,10 +98,10 @@ class SampleLikelihoodModel(SurveyModel, LikelihoodModel):
     def _check_conditional_weights(self, weights: Array, settings: Settings) -> None:
         if np.mean(weights < 0.9) > 0.1:
             message = (
-                f"The conditional weights (the design's weight over group_weights) are well under 1 (median "
-                f"{np.median(weights):.3g}), so they are no inverse probabilities, and the unscaled "
-                "pseudo-likelihood depends on their scale. Give the design the overall weight, or use "
-                "scaling='size'."
+                f"The conditional weights (the design's weight over group_weights) are well under 1 in "
+                f"{np.mean(weights < 0.9):.0%} of the rows, down to {weights.min():.3g}. So they are no "
+                "inverse probabilities, and the unscaled pseudo-likelihood depends on their scale. Give the "
+                "design the overall weight and group_weights that of the group, or use scaling='size'."
             )
             sums, outer = self._sample.weighted(settings)
             if outer @ (sums.size - 1) <= 0:
@@ -117,6 +118,7 @@ class SampleLikelihoodModel(SurveyModel, LikelihoodModel):
         df: Any = "design",
         n_replicates: int | None = None,
         seed: Any = None,
+        **keywords: Any,
     ) -> Any:
         """Fit the model.
 
@@ -141,6 +143,7 @@ class SampleLikelihoodModel(SurveyModel, LikelihoodModel):
         n_replicates, seed : optional
             For the bootstraps, which draw 500 samples by default.
         """
+        check_keywords(keywords, (*FIT, "maxiter"))
         check_choice("estimator", estimator, ESTIMATORS)
         check_choice("cov_type", cov_type, COV_TYPES)
         check_choice("selection", selection, ("within", "pooled"))
@@ -187,11 +190,6 @@ class SampleLikelihoodModel(SurveyModel, LikelihoodModel):
 
     def _without_columns(self, absent: list[int]) -> Any:
         return self._from_spec(inputs.regrouped(super()._without_columns(absent)._spec))
-
-    def __copy__(self) -> SampleLikelihoodModel:
-        twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__)
-        return twin
 
     def _results(self, fit: Fit) -> Any:
         return SampleLikelihoodWrapper(self._results_class(self, fit))
@@ -267,10 +265,11 @@ class SampleLikelihoodVarComp(SampleLikelihoodModel):
         formula: str,
         data: Any,
         *,
-        design: Any,
+        design: Any = REQUIRED,
         groups: Any,
         group_weights: Any = None,
         subset: Any = None,
+        **keywords: Any,
     ) -> SampleLikelihoodVarComp:
         """Build the model.
 
@@ -289,7 +288,8 @@ class SampleLikelihoodVarComp(SampleLikelihoodModel):
             be fitted, with no correction for selection.
         subset : boolean mask or query string, optional
         """
-        return cls._from_spec(inputs.two_level(formula, data, design, groups, group_weights, subset))
+        make = partial(inputs.two_level, formula, data, design, groups, group_weights, subset)
+        return cls._from_spec(cls._specify(make, design, keywords))
 
 
 class SampleLikelihoodFixedEffects(SampleLikelihoodModel):
@@ -315,7 +315,8 @@ class SampleLikelihoodFixedEffects(SampleLikelihoodModel):
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Any, *, design: Any, subset: Any = None
+        cls, formula: str, data: Any, *, design: Any = REQUIRED, subset: Any = None, **keywords: Any
     ) -> SampleLikelihoodFixedEffects:
         """Build the model. The arguments are as for `SurveyGLM.from_formula`."""
-        return cls._from_spec(inputs.one_level(formula, data, design, subset))
+        make = partial(inputs.one_level, formula, data, design, subset)
+        return cls._from_spec(cls._specify(make, design, keywords))
