@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import gzip
 import os
 import pickle
 import secrets
 import shutil
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +18,6 @@ def save(value: Any, target: Any) -> None:
     if hasattr(target, "write"):
         target.write(content)
         return
-    if os.fsdecode(target).endswith(".gz"):
-        content = gzip.compress(content)
     path = Path(os.fsdecode(target))
     if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
         path.write_bytes(content)
@@ -59,9 +55,9 @@ def load(source: Any) -> Any:
     try:
         if hasattr(source, "read"):
             return pickle.load(source)
-        with (gzip.open if os.fsdecode(source).endswith(".gz") else open)(source, "rb") as file:
+        with open(source, "rb") as file:
             return pickle.load(file)
-    except (EOFError, pickle.UnpicklingError, gzip.BadGzipFile, zlib.error) as error:
+    except (EOFError, pickle.UnpicklingError) as error:
         raise SurveyError(
             f"The file is truncated or damaged, or holds no saved results ({error}). Save it again, or "
             "restore a copy."

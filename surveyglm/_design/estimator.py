@@ -17,8 +17,8 @@ from .._base.replicates import Replicates
 
 # Positions among the design's rows. A slice stands for a run of rows, and costs no copy.
 Rows = Array | slice
-# Numbers that stand for a PSU agree this well even if they come from weights in single precision.
-SAME_HOME = 1e-5
+# Numbers that stand for a PSU agree this well even if they come from weights that were rounded.
+SAME_HOME = 5e-3
 
 
 @dataclass(frozen=True)
@@ -128,7 +128,7 @@ class Support:
         def in_all(holds: Array) -> Array:
             return (members @ (has_rows & ~holds) == 0) & (members @ has_rows > 0)
 
-        home = np.zeros(n_groups)
+        home = np.zeros(n_groups, dtype=self.home.dtype)
         home[codes[has_rows]] = self.home[has_rows]
         alone = in_all(self.alone & (np.abs(self.home - home[codes]) <= SAME_HOME))
         touched = sparse.csr_array(members @ self.touched).sign()

@@ -115,7 +115,7 @@ class Replication:
             return self.structure.support(rows, cells, n_cells)
         key = self._signature[rows]
         cells = np.zeros(len(key), dtype=np.intp) if cells is None else cells
-        home, has_rows = np.zeros(n_cells), np.bincount(cells, minlength=n_cells) > 0
+        home, has_rows = np.zeros(n_cells, dtype=complex), np.bincount(cells, minlength=n_cells) > 0
         home[cells] = key
         alike = has_rows & (np.bincount(cells[np.abs(key - home[cells]) > SAME_HOME], minlength=n_cells) == 0)
         certain = alike & (np.abs(home) <= SAME_HOME)  # no replicate changes their weights
@@ -126,12 +126,21 @@ class Replication:
 
     @cached_property
     def _signature(self) -> Array:
-        """A number that is equal for rows that every replicate treats alike, as it does those of one PSU."""
+        """A number that is equal for rows that every replicate treats alike, as it does those of one PSU.
+
+        It is 0 if none changes them, and typically 1 in size. Being complex, it is seldom near another by
+        chance.
+        """
         count = len(self.scales)
-        mix = np.random.default_rng(0).normal(size=count) * (self.scales > 0)
+        mix = np.random.default_rng(0).normal(size=(2, count)) * (self.scales > 0)
         parts = blocks(len(self.base_weights), count, 8192)
-        mixed = np.concatenate([mix @ self.source.read(slice(0, count), rows) for rows in parts])
-        return divide(mixed, self.base_weights) - mix.sum()
+        mixed = np.hstack([mix @ self.source.read(slice(0, count), rows) for rows in parts])
+        real, imaginary = (divide(mixed, self.base_weights) - mix.sum(axis=1)[:, None]) * (
+            self.base_weights != 0
+        )
+        signature = real + 1j * imaginary
+        moved = np.abs(signature)[np.abs(signature) > 1e-4]
+        return signature / (np.median(moved) if moved.size else 1.0)
 
     def covariance(self, rows: Rows, estimator: Estimator) -> Covariance:
         return combine(self._estimates(rows, estimator), estimator.estimate, self.scales, self.center)

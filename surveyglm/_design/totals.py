@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +11,7 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from .._base import columns, grouping
-from .._base.arrays import Array, last_digit
+from .._base.arrays import Array, divide, last_digit
 from .._base.errors import SurveyError, counted, listing, warn
 from .._base.labels import own_form
 from .._formula import MAX_COLUMNS, Terms, build
@@ -62,35 +61,44 @@ def raking_margins(frame: pd.DataFrame, weights: Array, margins: Any) -> Control
 
 def _reconciled(margins: list[_Margin]) -> Array:
     """The totals, each margin scaled to agree with those before it. A gap would keep raking going."""
-    totals, scaled = [each.totals for each in margins], []
-    for i, j in sorted(itertools.combinations(range(len(margins)), 2), key=max):
-        pair = margins[i], margins[j]
-        shared = [name for name in pair[0].levels if name in pair[1].levels]
-        codes = [
-            grouping.group_rows(each.levels[shared])[0]
-            if shared
-            else np.zeros(len(each.totals), dtype=np.intp)
-            for each in pair
+    totals, rounded = [each.totals for each in margins], []
+    for j, later in enumerate(margins):
+        overlaps = [_overlap(earlier, later) for earlier in margins[:j]]
+        rounded += [
+            _check_gap(earlier, later, codes) for earlier, codes in zip(margins, overlaps, strict=False)
         ]
-        first, second = (np.bincount(own, each.totals) for own, each in zip(codes, pair, strict=True))
-        rounding = sum(
-            np.bincount(own) * last_digit(each.totals) / 2 for own, each in zip(codes, pair, strict=True)
-        )
-        gap = np.abs(first - second) / first
-        worst = int(np.argmax(gap - np.clip(rounding / first, *_ROUNDING_GAPS)))
-        seen = listing(
-            f"{listing(each.levels)} sums to {sums[worst]:,.10g}"
-            for each, sums in zip(pair, (first, second), strict=True)
-        ) + (f" in one level of {listing(shared)}" if shared else "")
-        if gap[worst] > np.clip(rounding / first, *_ROUNDING_GAPS)[worst]:
-            raise SurveyError(f"The margins conflict: {seen}. Scale them to one population size.")
-        scaled += [seen] * bool(gap.max() > 1e-6)
-        totals[j] = (
-            totals[j] * (np.bincount(codes[0], totals[i]) / np.bincount(codes[1], totals[j]))[codes[1]]
-        )
-    if scaled:
-        warn(f"The margins differ as if by rounding ({scaled[0]}), so each was scaled to those before it.")
+        for _ in range(100 * (j > 1) + 1):  # agreeing with one margin may undo a little of the one before
+            for earlier, (theirs, own) in zip(totals, overlaps, strict=False):
+                totals[j] = totals[j] * (np.bincount(theirs, earlier) / np.bincount(own, totals[j]))[own]
+    for seen in [each for each in rounded if each][:1]:
+        warn(f"The margins differ as if by rounding ({seen}), so each was scaled to those before it.")
     return np.concatenate(totals)
+
+
+def _overlap(*pair: _Margin) -> list[Array]:
+    """For each category of two margins, its level of the variables that they share."""
+    shared = [name for name in pair[0].levels if name in pair[1].levels]
+    return [
+        grouping.group_rows(each.levels[shared])[0] if shared else np.zeros(len(each.totals), dtype=np.intp)
+        for each in pair
+    ]
+
+
+def _check_gap(earlier: _Margin, later: _Margin, codes: list[Array]) -> str | None:
+    """Raise if two margins disagree by more than rounding, and give words for a smaller gap."""
+    pair = list(zip(codes, (earlier, later), strict=True))
+    sums = [np.bincount(own, each.totals) for own, each in pair]
+    rounding = sum(np.bincount(own) * last_digit(each.totals) / 2 for own, each in pair)
+    gap = np.abs(sums[0] - sums[1]) / sums[0]
+    excess = gap - np.clip(rounding / sums[0], *_ROUNDING_GAPS)
+    worst = np.argmax(excess if excess.max() > 0 else gap)
+    seen = listing(
+        f"{listing(m.levels)} sums to {s[worst]:,.10g}" for m, s in zip((earlier, later), sums, strict=True)
+    )
+    seen += " in a level that they share" * (len(gap) > 1)
+    if excess.max() > 0:
+        raise SurveyError(f"The margins conflict: {seen}. Scale them to one population size.")
+    return seen if gap.max() > 1e-6 else None
 
 
 def regression_controls(frame: pd.DataFrame, weights: Array, formula: str, totals: Any) -> Controls:
@@ -144,10 +152,15 @@ def _well_conditioned(matrix: Array, totals: Array, names: list[str]) -> tuple[t
     kept = [j for j in order if j not in dropped]
     relations = np.linalg.lstsq(factor[:, kept], factor[:, dropped], rcond=None)[0]
     ours, theirs = (totals / norms)[kept], (totals / norms)[dropped]
-    conflict = np.abs(ours @ relations - theirs) > 1e-9 * (np.abs(ours) @ np.abs(relations) + np.abs(theirs))
-    if conflict.any():
-        involved = {*np.array(kept)[takes_part(relations[:, conflict])], *np.array(dropped)[conflict]}
-        raise conflict_error(listing(names[j] for j in sorted(involved)), "")
+    gap = divide(np.abs(ours @ relations - theirs), np.abs(ours) @ np.abs(relations) + np.abs(theirs))
+    for j in np.flatnonzero(gap > 1e-9):
+        involved = sorted([*np.array(kept)[takes_part(relations[:, [j]])], dropped[j]])
+        if not is_indicator[involved].all() or gap[j] > _ROUNDING_GAPS[0] / 2:
+            raise conflict_error(listing(names[k] for k in involved), "")
+        warn(
+            f"The totals of {listing(names[k] for k in involved)} differ as if by rounding. That of "
+            f"{names[dropped[j]]} is not used."
+        )
     basis = (
         linalg.solve_triangular(np.linalg.qr(factor[:, kept], mode="r"), np.eye(len(kept)))
         / norms[kept, None]

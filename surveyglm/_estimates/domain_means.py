@@ -57,7 +57,9 @@ class DomainMeans(Estimates):
         self._has_cov = cov is not None
         if cov is None:
             cov = np.full((n, n), np.nan)
-            np.fill_diagonal(cov, np.nan if variances is None else variances)
+            np.fill_diagonal(
+                cov, np.nan if variances is None else np.where(data.is_rounded, np.nan, variances)
+            )
         cov = np.where(data.unestimable[:, None] | data.unestimable, np.nan, cov)
         index = grouping.as_index(data.labels) if data.labels.shape[1] else pd.Index([data.response])
         facts = [("Response", data.response), *data.facts]

@@ -57,6 +57,13 @@ class MeansData:
     def domain_df(self) -> Array | None:
         return None if self.support is None else self.support.df
 
+    @property
+    def is_rounded(self) -> Array:
+        """The published means whose error was printed as 0, and so is not known."""
+        if self.cov is not None or self.variances is None or not self.variances.any():
+            return np.zeros(len(self.means), dtype=bool)
+        return (self.variances == 0) & ~np.isin(self.means, (0, 1)) & ~self.unestimable
+
     def srs_variances(self, unit: Array | None = None) -> Array | None:
         """Variances under simple random sampling. `unit` stands in if the data give no unit variance."""
         if self.unit is not None and self.counts is not None:

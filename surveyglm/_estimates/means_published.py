@@ -43,10 +43,6 @@ def from_published(frame: Any, response: Any, by: Any, **given: Any) -> MeansDat
     variances = cov.diagonal() if cov is not None else None if se is None else se**2
     # A mean of 0 or 1 has no design effect, and needs none.
     deff = read("deff", optional=(variances is not None) | (means == 0) | (means == 1))
-    if cov is None and variances is not None and variances.any():
-        rounded = (variances == 0) & ~np.isin(means[order], (0, 1))
-        if rounded.any():
-            warn_of_rounded(grouping.describe_rows(labels[rounded]), deff is not None)
     if shares is not None and not shares.all():
         raise SurveyError(
             f"shares={given['shares']!r} is zero for {grouping.describe_rows(labels[shares == 0])}."
@@ -59,7 +55,7 @@ def from_published(frame: Any, response: Any, by: Any, **given: Any) -> MeansDat
             "compared."
         )
         warn(notes[-1])
-    return MeansData(
+    data = MeansData(
         str(response),
         labels,
         means[order],
@@ -79,6 +75,9 @@ def from_published(frame: Any, response: Any, by: Any, **given: Any) -> MeansDat
         published=True,
         reordered=bool((np.diff(order) < 0).any()),
     )
+    if data.is_rounded.any():
+        warn_of_rounded(data.where(data.is_rounded), deff is not None)
+    return data
 
 
 def _check_combination(given: set[str]) -> None:

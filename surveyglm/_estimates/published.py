@@ -94,7 +94,7 @@ class Published:
                 if sizes[i] + sizes[j] == len(labels) or (
                     alike and min(sizes[i], sizes[j]) == 1 < sizes.max()
                 ):
-                    found.append((name, *levels[[i, j]].tolist(), alike))
+                    found.append((name, levels.tolist()[i], levels.tolist()[j], alike))
         return sorted(found, key=lambda pair: not pair[3])
 
     def where(self, which: Any) -> str:

@@ -170,6 +170,7 @@ class SurveyTable(Printable):
             column is a domain, with the errors, df and limits that ``subset=`` would give it.
         alpha : float
         interval : {"logit", "korn-graubard"}
+            A share of 0 or 1 has only the second.
         """
         check_choice("normalize", normalize, _NORMALIZE)
         last, side = self._index.nlevels - 1, _NORMALIZE[normalize]

@@ -144,7 +144,6 @@ class _Resolver(ast.NodeTransformer):
         self.variables: list[str] = []
         self.namespace: dict[str, Any] = {}
         self.tables: list[ast.AST] = []
-        self.bound: list[str] = []
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if not isinstance(node.func, ast.Name):
@@ -182,13 +181,6 @@ class _Resolver(ast.NodeTransformer):
             self.tables.append(getattr(node.value, "value", node.value))
         return self.generic_visit(node)
 
-    def visit_Lambda(self, node: ast.Lambda) -> ast.AST:
-        own = [each.arg for each in node.args.args]
-        self.bound += own
-        self.generic_visit(node)
-        del self.bound[len(self.bound) - len(own) :]
-        return node
-
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         """Python reads two habits from R as operations on bits."""
         if isinstance(node.op, ast.BitXor) and type(getattr(node.right, "value", None)) is int:
@@ -202,7 +194,7 @@ class _Resolver(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
-        return node if node.id in self.bound else self._resolve(node.id, node)
+        return self._resolve(node.id, node)
 
     def _resolve(self, name: Any, node: ast.AST) -> ast.AST:
         value = self.scope.get(name)

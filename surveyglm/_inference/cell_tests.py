@@ -12,7 +12,7 @@ from .._base.arrays import Array, divide, merged_covariance
 from .._base.errors import UntestableError, check_choice
 from .._base.records import record
 from .._numerics.families import Kernel, kernel_of
-from .._numerics.linalg import beyond, complement, span
+from .._numerics.linalg import beyond, column_norms, complement, null_space, span
 from .bounds import bounds, total_deff, without_zeros
 from .closed_form import Hierarchy, Margin, Margins, closure
 from .corrections import Evidence
@@ -44,8 +44,12 @@ class CellModel:
     fitted: Array
     hierarchy: Hierarchy | None = None
 
-    def among(self, keep: Array) -> CellModel:
-        return CellModel(span(self.matrix[keep]), self.fitted[keep])
+    def among(self, keep: Array, held: Array) -> CellModel:
+        """The model of the cells in `keep`, if those that are `held` cannot move."""
+        free = null_space(self.matrix, column_norms(self.matrix), held) if held.any() else None
+        return CellModel(
+            span(self.matrix[keep] if free is None else self.matrix[keep] @ free), self.fitted[keep]
+        )
 
 
 @record("cells")
@@ -140,7 +144,8 @@ class Cells:
         if live.all():
             return self._evidence(hypothesis, small, large, statistic, deff_at, df, closed)
         # Cells that the null model too puts on the edge add nothing to the statistic, nor to its df.
-        models = small.among(live), large and large.among(live)
+        held = ~live & np.isfinite(self.kernel.edge(self.observed))
+        models = small.among(live, held), large and large.among(live, held)
         return self.among(live)._evidence(hypothesis, *models, statistic, deff_at, df, closed)
 
     def _is_two_way_independence(self, small: CellModel, large: CellModel | None) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from .._base.errors import SurveyError, UntestableError
 from .._base.records import record
 from .._numerics.cones import in_cone
 from .._numerics.linalg import column_norms, span
+from .._numerics.problem import Problem
+from .._numerics.solution import Solution
 from .hypotheses import Contrasts
 
 # A logit or logarithm beyond this is a mean within a millionth of its edge.
@@ -36,6 +39,8 @@ class Coefficients:
     cone : ndarray or None
         The distinct ways in which separated rows diverge: unit rows in the coordinates of `diverging`, with
         the sign of their edge. None if unknown.
+    constant : ndarray or None
+        For a fit on a boundary, the `theta` that adds 1 to every linear predictor.
     """
 
     theta: Array
@@ -45,6 +50,7 @@ class Coefficients:
     diverging: Array
     confined: bool = False
     cone: Array | None = None
+    constant: Array | None = None
 
     @cached_property
     def exists(self) -> Array:
@@ -63,8 +69,22 @@ class Coefficients:
         """Which rows, as functions of `theta`, have a finite estimate."""
         return np.asarray(~self._drift(working).any(axis=1))
 
-    def with_cone(self, working: Array, outward: Array) -> Coefficients:
-        """Record how the fitted rows diverge. `outward` is the sign of each one's edge."""
+    def at_edges(self, problem: Problem, solution: Solution) -> Coefficients:
+        """Record how the rows of a GLM lie on a wall, or diverge."""
+        made = self
+        if solution.n_on_wall:
+            ones = np.full(len(problem.exog), float(problem.groups is None))
+            made = replace(
+                self,
+                constant=np.linalg.lstsq(problem.exog / problem.norms, ones, rcond=None)[0] / problem.norms,
+            )
+        return (
+            made._with_cone(problem.exog, problem.kernel.outward(problem.edge))
+            if problem.groups is None
+            else made
+        )
+
+    def _with_cone(self, working: Array, outward: Array) -> Coefficients:
         if not self.diverging.size:
             return self
         drift = self._drift(working) * outward[:, None]
@@ -108,15 +128,28 @@ class Coefficients:
         if cov is None:
             return np.full(len(rows), np.nan)
         variances = np.einsum("ij,ij->i", working @ cov, working)
-        return np.where(self.estimable(working), self.without_rounding(working, variances), np.nan)
+        variances = self.without_rounding(working, variances, self._are_differences(working))
+        return np.where(self.estimable(working), variances, np.nan)
 
-    def without_rounding(self, working: Array, variances: Array) -> Array:
-        """A variance that is only rounding error is 0 if the design fixes it, and NaN if it hides it."""
-        least_deff = 1e-13 if self.confined else 1e-22
-        negligible = np.abs(variances) <= least_deff * ((working @ self.root) ** 2).sum(axis=1)
+    def _are_differences(self, working: Array) -> Array | bool:
+        """For a fit on a boundary, which rows compare predictions and are none themselves."""
+        if self.constant is None:
+            return False
+        parts = np.abs(working) @ (np.abs(self.constant) + 1e-3 * np.abs(self.constant).max())
+        return np.abs(working @ self.constant) <= 1e-9 * parts
+
+    def without_rounding(
+        self, working: Array, variances: Array, differences: Any, rounding: Any = 0.0
+    ) -> Array:
+        """A variance that is only `rounding` error is 0 if the design fixes it, and NaN if it hides it.
+
+        A boundary hides those of `differences`, which it holds at zero in this sample and not in the next.
+        """
+        rounding = rounding + (1e-13 if self.confined else 1e-22) * ((working @ self.root) ** 2).sum(axis=1)
         if self.cov is not None:
-            negligible |= np.abs(variances) <= 1e-15 * (np.abs(working) @ root(self.cov.diagonal())) ** 2
-        return np.where(negligible, np.nan if self.confined else 0.0, variances)
+            rounding = np.maximum(rounding, 1e-15 * (np.abs(working) @ root(self.cov.diagonal())) ** 2)
+        hidden = self.confined | (differences & (self.constant is not None))
+        return np.where(np.abs(variances) <= rounding, np.where(hidden, np.nan, 0.0), variances)
 
     def se(self, rows: Array) -> Array:
         return root(self.variances(rows))

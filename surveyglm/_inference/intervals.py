@@ -70,13 +70,14 @@ def proportion_limits(method: str, p: Array, se: Array, n: Array, df: Any, alpha
     """
     check_choice("interval", method, ("logit", "korn-graubard"))
     on_edge = p * (1 - p) == 0
+    # Few PSUs can show the same share by chance. Among many, no variance means that the design fixes it.
+    known = (se == 0) & (np.isinf(n) | (~on_edge & (np.asarray(np.inf if df is None else df) >= 8)))
     if method == "logit":
-        return np.where((on_edge & np.isinf(n))[:, None], p[:, None], logit_limits(p, se, df, alpha))
-    known = (se == 0) & (~on_edge | np.isinf(n)) & ~np.isnan(critical(df, alpha))
-    effective = np.where(on_edge & ~known, n, divide(p * (1 - p), se**2, fill=np.nan))
+        return np.where(known[:, None], p[:, None], logit_limits(p, np.where(se > 0, se, np.nan), df, alpha))
+    effective = np.where((on_edge | (se == 0)) & ~known, n, divide(p * (1 - p), se**2, fill=np.nan))
     if df is not None:
         shrinkage = np.minimum(critical(n - 1, alpha) / critical(df, alpha), 1) ** 2
-        effective = effective * np.where(on_edge & (np.asarray(df) == 0), 1, shrinkage)
+        effective = effective * np.where((se == 0) & (np.asarray(df) == 0), 1, shrinkage)
     hits, misses = effective * p, effective * (1 - p)
     lower = np.where(p > 0, stats.beta.ppf(alpha / 2, hits, misses + 1), 0.0)
     upper = np.where(p < 1, stats.beta.isf(alpha / 2, hits + 1, misses), 1.0)

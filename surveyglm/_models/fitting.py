@@ -97,13 +97,15 @@ def report_trouble(
     if not coefficients.exists.all():
         notes.append(
             f"No finite estimate exists for {listing(np.array(names)[~coefficients.exists], 12)}, because of "
-            f"{cause}. These are NaN; the other coefficients and the fitted values stand."
+            f"{cause}. These are NaN; the other coefficients and the fitted values stand. If all levels of a "
+            "factor are lost, choose another reference."
         )
     if solution.n_on_wall:
         notes.append(
             f"The maximum is on the boundary: the fitted mean of {counted(solution.n_on_wall, unit)} is "
-            "exactly on the edge of its range. Errors take those means as known, and are too small for what "
-            "rests on them."
+            "exactly on the edge of its range. Errors take those means as known, so comparisons with them "
+            "are far too sure, and a difference that they fix has a NaN error. If a level has no events or "
+            "only events, merge it."
         )
     if solution.is_saddle:
         notes.append(

@@ -10,7 +10,8 @@ from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
 
 from .._base.arrays import Array, divide
-from .._base.errors import UntestableError, check_choice
+from .._base.errors import UntestableError, check_choice, listing
+from .._formula.terms import split
 from .._numerics.edges import near_edge
 from .._numerics.families import kernel_of
 from .._numerics.problem import Problem
@@ -44,7 +45,14 @@ class GLMResultsBase(SurveyResults, GLMResults):
         spec = self.model._spec
         within = getattr(spec.options, "groups", None)
         absorbed = None if within is None else list(within.columns)
-        return {"family or link": identify_family(self.family), "within groups": absorbed, **super()._meaning}
+        parts, known = split(spec.response, "+"), (self.model.offset_name, self.model.exposure_name)
+        return {
+            "family or link": identify_family(self.family),
+            "within groups": absorbed,
+            "having an offset or exposure": any(each is not None for each in known),
+            f"event among {listing(sorted(parts))}": parts[0],
+            **super()._meaning,
+        }
 
     def _linear(self, matrix: Array) -> Array:
         coefficients = self._fit.coefficients

@@ -189,7 +189,8 @@ def pool(results: Iterable[Any], within: str = "mean") -> Any:
     for i, part in enumerate(parts):
         if not isinstance(part, SurveyResults | Estimates) or type(part) is not type(parts[0]):
             raise SurveyError(
-                f"pool takes surveyglm results of one kind, and item {i} is a {type(part).__name__}."
+                f"pool takes models, means or margins of one kind, and item {i} is a {type(part).__name__}. "
+                "For a table's shares, pool the DomainMeans of an indicator."
             )
         if not _labels(part).equals(_labels(parts[0])):
             odd = set(_labels(part)) ^ set(_labels(parts[0]))

@@ -122,6 +122,18 @@ def _effects(problem: Problem, rows: Array, basis: Array, through: Callable[[Arr
     )
 
 
+def moved_inside(problem: Problem, params: Array) -> Array:
+    """The nearest coefficients that keep every row clear of the walls, which an offset may have crossed."""
+    walls, eta = problem.kernel.walls, problem.linear(params)
+    if not walls or not np.isfinite(eta).all():
+        return params
+    inward = -problem.kernel.outward(np.repeat(walls, len(eta)))
+    rows = np.tile(problem.exog / problem.norms, (len(walls), 1)) * inward[:, None]
+    gaps = inward * (np.repeat(walls, len(eta)) - np.tile(eta, len(walls)))
+    move = shortest_solution(rows, gaps + 1e-3 * problem.scale)[0]
+    return params if move is None else params + np.append(move / problem.norms, np.zeros(problem.n_groups))
+
+
 def step_within_walls(sums: Sums) -> Array:
     """The maximum of Newton's quadratic among the steps that take no response on an edge beyond it."""
     problem, step = sums.problem, sums.step

@@ -48,6 +48,12 @@ class Kernel:
         """Whether this is least squares, which one step solves."""
         return self.is_canonical and not self.is_positive
 
+    @property
+    def is_steep(self) -> bool:
+        """Whether a response of zero has an infinite score on its wall, as under an identity Tweedie."""
+        exponent = getattr(self.curve.link, "power", 0) if self.curve.name in ("power", "identity") else 0
+        return self.allows_zero and exponent > 2 - (self.power or 1)
+
     def mean(self, eta: Array) -> Array:
         return self.curve.mean(eta)
 

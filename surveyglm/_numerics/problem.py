@@ -69,6 +69,13 @@ class Problem:
     def on_wall(self, eta: Array, rows: slice = _ALL) -> Array:
         return np.abs(eta - self.edge[rows]) <= _ON_WALL * self.scale
 
+    def by_wall(self, eta: Array, gap: float, rows: slice = _ALL) -> Array:
+        """`eta`, with the rows that are on their wall put exactly this share of the scale inside it."""
+        if not self.kernel.walls:
+            return eta
+        edge = self.edge[rows]
+        return np.where(self.on_wall(eta, rows), edge - self.kernel.outward(edge) * gap * self.scale, eta)
+
     def blocks(self) -> Any:
         # A block must outweigh the sums by group that it adds to.
         return blocks(len(self.endog), self.width, max(1024, 4 * self.n_groups))
@@ -99,13 +106,16 @@ class Problem:
         total = 0.0
         with np.errstate(all="ignore"):
             for rows in blocks(len(self.endog), 8):
-                deviances = self.kernel.deviances(self.endog[rows], self.linear(params, rows))
+                eta = self.linear(params, rows)
+                if self.kernel.is_steep:  # the last rounding error would count
+                    eta = self.by_wall(eta, 0.0, rows)
+                deviances = self.kernel.deviances(self.endog[rows], eta)
                 total += float(self.weighted(weights[rows], rows) @ deviances)
         return total
 
     def rounding(self, eta: Array, weights: Array) -> float:
         """How far rounding in the linear predictor `eta` can move the deviance."""
-        score = self.weighted(self.kernel.score(self.endog, eta), _ALL)
+        score = self.weighted(self.kernel.score(self.endog, self.by_wall(eta, _ON_WALL)), _ALL)
         return 1e-14 * float(np.abs(weights * score) @ (np.abs(eta) + self.scale))
 
     def score_parts(self, params: Array, centers: Array | None, rows: slice) -> tuple[Array, Array]:
@@ -115,7 +125,9 @@ class Problem:
         if self.groups is not None and centers is not None:
             x = x - centers[self.groups[rows]]
         with np.errstate(all="ignore"):
-            return x, self.weighted(self.kernel.score(self.endog[rows], eta), rows)
+            score = self.weighted(self.kernel.score(self.endog[rows], eta), rows)
+        # The wall takes up the score of a row that is on it.
+        return x, np.where(self.on_wall(eta, rows), 0.0, score) if self.kernel.walls else score
 
     def scores(self, params: Array, centers: Array | None, rows: slice) -> Array:
         """Each row's unweighted score for the coefficients."""
@@ -233,7 +245,9 @@ def evaluate(problem: Problem, weights: Array, params: Array, kind: str, space: 
         for rows in problem.blocks():
             y, w = problem.endog[rows], problem.weighted(weights[rows], rows)
             sums.eta[rows] = eta = problem.linear(params, rows)
-            score, information = kernel.derivatives(y, eta)
+            score, information = kernel.derivatives(
+                y, problem.by_wall(eta, _ON_WALL, rows) if kernel.is_steep else eta
+            )
             if not kernel.is_canonical:
                 sums.is_inside &= bool(kernel.is_inside(y, eta, _WALL_SLACK * problem.scale).all())
                 information = _information(problem, kind, rows, eta, score, information)
@@ -254,5 +268,8 @@ def _information(
         return observed
     # On its way to a wall a row's likelihood may be straight, and a little curvature keeps the step finite.
     # More keeps it accurate once the row is there, and changes nothing while the row stays.
-    share = np.where(problem.on_wall(eta, rows), 1.0, 1e-7 * np.isfinite(problem.edge[rows]))
+    there = problem.on_wall(eta, rows)
+    if problem.kernel.is_steep:
+        observed = np.where(there, 0.0, observed)
+    share = np.where(there, 1.0, 1e-7 * np.isfinite(problem.edge[rows]))
     return observed + share * np.abs(score) / (problem.scale + np.abs(eta))

@@ -24,7 +24,8 @@ class Solution:
     params : ndarray
         The coefficients, then any group effects.
     information : ndarray
-        The expected information about the coefficients, but for that of rows on a wall, which is infinite.
+        The expected information about the coefficients. With rows on a wall, the others' observed
+        information.
     centers : ndarray or None
         With groups, what `Problem.scores` needs to partial them out.
     diverging : ndarray
@@ -81,20 +82,34 @@ def examine(
     """The `Solution` at `params`. `known` are the sums there, with the expected information."""
     fixed, pinned = diverging * problem.norms[:, None] ** 2, np.zeros(0, dtype=bool)
     if problem.kernel.walls:
-        pinned = problem.on_wall(problem.linear(params))
+        pinned = problem.on_wall(problem.linear(params)) & (weights != 0)
         weights = weights * ~pinned
     sums = known or evaluate(problem, weights, params, "expected")
-    information, centers = sums.information, None if problem.groups is None else sums.centers
-    if pinned.any():
-        held = problem.exog[pinned]
-        if problem.groups is not None:
-            # A row on a wall has infinite information, so it alone sets its group's centre.
-            own, counts = edges.group_centers(problem, pinned)
-            centers = np.where(counts[:, None] > 0, own, sums.centers)
-            information = information + weighted_gram(centers - sums.centers, sums.group_weight)
-            held = held - centers[problem.groups[pinned]]
-        spanned = triangle(held, problem.norms)
-        fixed = np.hstack([fixed, (spanned[np.abs(spanned).max(axis=1) > 1e-11] * problem.norms).T])
-    space = vanishing_on(fixed, 1 / problem.norms) if fixed.size else None
-    settled = np.zeros(problem.width), True, 0
-    return Solution(params, information, centers, sums.pearson, diverging, *settled, space, int(pinned.sum()))
+    settled = sums.pearson, diverging, np.zeros(problem.width), True, 0
+    if not pinned.any():
+        space = vanishing_on(fixed, 1 / problem.norms) if fixed.size else None
+        return Solution(
+            params, sums.information, None if problem.groups is None else sums.centers, *settled, space
+        )
+    # Rows just off the wall expect far more information than they give, which would shrink the errors
+    # manyfold.
+    observed = evaluate(problem, weights, params, "observed")
+    for each in (observed, sums):
+        information, centers, held = _given_walls(each, pinned)
+        space = vanishing_on(np.hstack([fixed, held]), 1 / problem.norms)
+        if (inverse_root(information, space)[1] > 0).sum() == space.shape[1]:
+            break
+    return Solution(params, information, centers, *settled, space, int(pinned.sum()))
+
+
+def _given_walls(sums: Sums, pinned: Array) -> tuple[Array, Array | None, Array]:
+    """The information and groups' centres if the `pinned` rows cannot move, and the span of those rows."""
+    problem, information, centers = sums.problem, sums.information, None
+    held = problem.exog[pinned]
+    if problem.groups is not None:  # a row on a wall has infinite information, so it alone sets its centre
+        own, counts = edges.group_centers(problem, pinned)
+        centers = np.where(counts[:, None] > 0, own, sums.centers)
+        information = information + weighted_gram(centers - sums.centers, sums.group_weight)
+        held = held - centers[problem.groups[pinned]]
+    spanned = triangle(held, problem.norms)
+    return information, centers, (spanned[np.abs(spanned).max(axis=1) > 1e-11] * problem.norms).T

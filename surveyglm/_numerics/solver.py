@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -148,7 +149,7 @@ def _begin(problem: Problem, weights: Array, start: Array | None, unseen: Array)
     if not problem.kernel.is_linear:
         starts.append(_regress(problem, sizes, typical, 0.0, space))
         starts.sort(key=lambda params: np.nan_to_num(problem.deviance(params, sizes), nan=np.inf))
-    for params in starts:
+    for params in itertools.chain(starts, (edges.moved_inside(problem, each) for each in starts)):
         if (sums := _steer(problem, weights, params, space)).is_valid:
             return sums
     raise NoStartError

@@ -46,7 +46,7 @@ def as_label(cell: Cell) -> str:
     if not isinstance(cell, str):
         return f"{cell:.15g}"
     text = " ".join(unicodedata.normalize("NFC", cell).split())
-    return _MARKED.sub("", text) or text
+    return _MARKED.sub("", text).lstrip("*\u2020\u2021 ") or text
 
 
 def _trimmed(grid: Grid) -> Grid:
@@ -67,17 +67,31 @@ def _filled(cells: list[Cell]) -> list[Cell]:
 def _has_values(cells: list[Cell]) -> bool:
     """Whether a row has a number after its first cell, and is no title or note."""
     filled = _filled(cells)
-    if isinstance(filled[0], str) and _NOTE.match(filled[0]):
+    is_marked_row = len(filled) > 2 and all(map(parse, filled[1:]))
+    if (
+        isinstance(filled[0], str)
+        and _NOTE.match(filled[0])
+        and (filled[0][0].isalpha() or not is_marked_row)
+    ):
         return False
     first = parse(filled[0])
     return any(map(parse, filled[1:])) or bool(first and first.trails)
+
+
+def is_estimate(cell: Cell) -> bool:
+    """Whether a cell holds numbers that could hardly be a label: with decimals, or with an error."""
+    found = parse(cell)
+    return bool(found and (len(found.parts) > 1 or re.search(r"[.,]\d", as_label(cell))))
 
 
 def find_layout(grid: Grid) -> Layout:
     rows = _trimmed(grid)
     valued = [i for i, (_, cells) in enumerate(rows) if _has_values(cells)]
     if not valued:
-        raise NoTableError("No row has a label and numbers. Part the cells by tabs, semicolons or commas.")
+        raise NoTableError(
+            "No row has a label and numbers. Part the cells by tabs, semicolons or commas, or in a workbook "
+            "choose the sheet=."
+        )
     widths = Counter(len(rows[i][1]) for i in valued)
     width = max(each for each, count in widths.items() if count >= max(widths.values()) / 2)
     start = next(
@@ -90,18 +104,22 @@ def find_layout(grid: Grid) -> Layout:
     last = max(i for i in range(top, len(rows)) if i == top or _is_body(rows[i][1], width, i in valued))
     body = rows[max(start, top + 1) : last + 1]
     stub = rows[top + 1 : start]
-    if not body or len(_filled(header)) < 2:
+    if not body or len(_filled(header)) < 2 or sum(map(is_estimate, header)) > len(header) / 2:
         raise NoTableError(
             f"The table needs a header above its numbers, which start at line {rows[start][0]}.", len(body)
         )
+    if len(header) < width and 2 * sum(len(cells) == width for _, cells in body) < len(body):
+        width = len(header)  # few rows go beyond the header, so they have a cell too many
     for line, cells in body:
         if len(cells) > width or (len(_filled(cells)) == 1 and not _has_values(cells)):
             raise NoTableError(_misfit(line, cells, width), len(valued))
     spanner = rows[top - 1][1] if top else []
-    if len(header) == width - 1 and header[0] != "" and all(len(cells) == width for _, cells in body[:2]):
+    if len(header) == width - 1 and "" not in header and all(len(cells) == width for _, cells in body[:2]):
         header = ["", *header]  # a corner that is blank is often left out
     if stub and header[0] == "":
         header = [stub[-1][1][0], *header[1:]]
+    if header[0] == "" and len(_filled(spanner)) > 2:
+        header = [spanner[0], *header[1:]]
     return _without_empty_columns(spanner, header, body, width)
 
 

@@ -91,9 +91,8 @@ def _decode(content: bytes, encoding: str | None) -> str:
             ) from None
     from charset_normalizer import from_bytes  # slow to import, and seldom needed
 
-    # A table has few words to guess from. Accents among plain letters are most likely Western European.
-    letters = [byte for byte in content if byte >= 0x80 or chr(byte).isalpha()]
-    is_latin = sum(byte >= 0x80 for byte in letters) < 0.3 * len(letters)
+    # A table has few words to guess from. Accents that stand singly are most likely Western European.
+    is_latin = not re.search(rb"[\x80-\xff]{3}", content)
     western = from_bytes(content, threshold=1, cp_isolation=["cp1252"]).best() if is_latin else None
     best = western or from_bytes(content, threshold=1).best()
     if best is None:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from .._base.columns import names_of
 from .._base.errors import SurveyError, counted, listing, warn
-from .layout import Layout, NoTableError, as_label, find_layout
+from .layout import Layout, NoTableError, as_label, find_layout, is_estimate
 from .numerals import Printed, choose_decimal, is_withheld, parse, to_number, unreadable
 from .sources import Cell, read_source
 from .splitting import readings
@@ -100,6 +100,8 @@ def _best_layout(content: Any) -> tuple[str, Layout]:
         try:
             layout = find_layout(grid)
         except NoTableError as error:
+            if separator in ("\t", ";", "|") and error.rows > 1:  # these are seldom there by chance
+                raise
             failures.append(error)
             continue
         share = np.mean([_looks_whole(cell) for _, cells in layout.body for cell in cells])
@@ -196,6 +198,8 @@ def _label_columns(layout: Layout, chosen: Sequence[int]) -> _Labels:
                 raise SurveyError(
                     f"Line {line} has no label under {name!r}. Fill it in, or take the line out."
                 )
+            if re.search(r" \d+[.,]\d+%? ?\([\d.,]+%?\)$", label):
+                raise SurveyError(f"Line {line} has a cell too many, or its label {label!r} holds one.")
             column.append(label or column[-1])
         if name in labels:
             raise SurveyError(f"Two columns are named {name!r}. Rename one.")
@@ -205,7 +209,7 @@ def _label_columns(layout: Layout, chosen: Sequence[int]) -> _Labels:
 
 def _column_is_numeric(layout: Layout, j: int) -> bool:
     cells = [_pieces([cells[j]])[0] for _, cells in layout.body]
-    return sum(bool(parse(cell)) for cell in cells) > sum(
+    return any(map(is_estimate, cells)) or sum(bool(parse(cell)) for cell in cells) > sum(
         not (cell == "" or parse(cell) or is_withheld(cell)) for cell in cells
     )
 
@@ -254,6 +258,12 @@ def _wide(layout: Layout, across: Hashable, names: list[Hashable]) -> tuple[_Lab
     if across in labels:
         raise SurveyError(f"across={across!r} names the rows' own factor. Name that of the header.")
     groups, rows = _column_groups(layout, len(labels)), list(zip(*labels.values(), strict=True))
+    under = [layout.header[j] for columns in groups.values() for j in columns[1:]]
+    if tuple(names) == _DEFAULT and (odd := [each for each in under if each and not _ERROR.fullmatch(each)]):
+        raise SurveyError(
+            f"Each level has a column {odd[0]!r}, which does not look like a standard error. Say what the "
+            "columns are, as in values=('n', 'estimate')."
+        )
     keys = list(itertools.product(range(len(rows)), groups))
 
     def entry(i: int, level: str) -> _Entry:
@@ -270,13 +280,21 @@ def _wide(layout: Layout, across: Hashable, names: list[Hashable]) -> tuple[_Lab
 def _row_labels(layout: Layout) -> _Labels:
     """The leading columns of text, and as many of numbers as it takes to tell the rows apart."""
     width = len(layout.header)
+    if all(is_estimate(cells[0]) for _, cells in layout.body):
+        raise SurveyError(
+            f"The first column must label the rows, and holds numbers such as {layout.body[0][1][0]!r}."
+        )
     least = next((j for j in range(1, width) if _column_is_numeric(layout, j)), width - 1)
     for count in range(least, width):
         rows = [tuple(as_label(cell) for cell in cells[:count]) for _, cells in layout.body]
         following = [_pieces([cells[count]])[0] for _, cells in layout.body]
         if all(row[-1] for row in rows) and len(set(rows)) == len(rows):
             break
-        if len(set(following)) > len(following) / 2 + 1 or count == width - 1:
+        if (
+            any(map(is_estimate, following))
+            or len(set(following)) > len(following) / 2 + 1
+            or count == width - 1
+        ):
             break
     labels = _label_columns(layout, range(count))
     repeated = pd.DataFrame(labels).duplicated()
@@ -308,20 +326,16 @@ def _column_groups(layout: Layout, first: int) -> dict[str, list[int]]:
 
 
 def _without_sizes(entries: dict[tuple[int, str], _Entry], rows: list[tuple[str, ...]]) -> dict[Any, _Entry]:
-    """A row or column of sample sizes is no level. An 'N' that looks like the other cells stands for No."""
+    """A row or column of sample sizes is no level. An 'N' beside a 'Y' or an 'S' is one."""
 
-    def label(key: tuple[int, str]) -> str | None:
-        return next((each for each in (*rows[key[0]], key[1]) if _SIZE.fullmatch(each)), None)
+    def size_among(labels: Sequence[str]) -> set[str]:
+        is_answer = bool({"y", "s"} & {each.lower() for each in labels})
+        return {each for each in labels if _SIZE.fullmatch(each) and not (is_answer and each.lower() == "n")}
 
-    levels = {each.lower() for key in entries for each in (*rows[key[0]], key[1])}
-    sizes = {
-        key: found
-        for key in entries
-        if (found := label(key)) and (found.lower() != "n" or not levels & {"y", "s"})
-    }
+    down, along = size_among([row[-1] for row in rows]), size_among([level for _, level in entries])
+    sizes = sorted(down | along)
     if sizes:
-        warn(
-            f"{listing(dict.fromkeys(sizes.values()))} was taken for sample sizes, and left out. Rename it "
-            "if it is a level."
-        )
-    return {key: entry for key, entry in entries.items() if key not in sizes}
+        warn(f"{listing(sizes)} was taken for sample sizes, and left out. Rename it if it is a level.")
+    return {
+        key: entry for key, entry in entries.items() if rows[key[0]][-1] not in down and key[1] not in along
+    }

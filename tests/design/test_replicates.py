@@ -1,5 +1,7 @@
 """Replicate weights, shipped and generated."""
 
+import time
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -202,3 +204,12 @@ def test_a_level_that_a_replicate_lacks_is_the_same_in_any_coding(data):
         other = glm("z ~ C(a, Sum) + c + I(c**2)", data.assign(c=data.c + 2000), sdr(data))
     close(other.bse["I(c ** 2)"], plain.bse["I(c ** 2)"])
     close(other.get_prediction().se_mean, plain.get_prediction().se_mean)
+
+
+def test_a_log_gets_one_line_of_progress(capsys, monkeypatch):
+    monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
+    with progress.progress_bar(3, "Replicates") as bar:
+        for _ in range(3):
+            time.sleep(0.12)  # longer than a terminal's bar waits
+            bar.update()
+    assert capsys.readouterr().err.count("Replicates") == 1

@@ -161,3 +161,13 @@ def test_margins_that_differ_by_rounding(data, design, margins):
     close(weights.groupby(data.a).sum(), list(margins["a"].values()), 1e-10)
     with pytest.raises(sg.SurveyError, match="margins conflict"):
         design.rake({"a": A_TOTALS, "b": {"no": 4261, "yes": 3500}})
+
+
+def test_margins_that_overlap_in_several_ways(data, design):
+    joint = {(a, b): A_TOTALS[a] / 2 for a in "pqr" for b in ("no", "yes")}
+    margins = {"a": {**A_TOTALS, "p": 3001}, "b": {"no": 3749, "yes": 3752}, ("a", "b"): joint}
+    with pytest.warns(sg.SurveyWarning, match="as if by rounding"):
+        close(design.rake(margins).weights.groupby(data.b).sum(), [3749, 3752], 1e-10)
+    with pytest.warns(sg.SurveyWarning, match="as if by rounding"):
+        weights = design.calibrate("y + I(1 - y)", [7501, 3000, 4500]).weights
+    close([weights.sum(), weights @ data.y], [7501, 3000], 1e-10)

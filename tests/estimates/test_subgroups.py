@@ -71,7 +71,7 @@ def test_a_row_within_one_psu_has_no_limits(data, maker):
             for name in data.filter(like="rw")
         }
     )
-    data = data.astype(dict.fromkeys(data.filter(like="w"), "float32"))
+    data = data.assign(**data.filter(like="w").round(2))
     data["y"] = data.y.mask(data.district == 2, 0)
     with listening() as said:
         found = shares(data.assign(own=data.district == 2), MAKERS[maker](data), "own", "korn-graubard")
@@ -185,3 +185,11 @@ def test_sparse_published_design_effects_draw_a_warning():
     result = sg.SurveyLogitQL.from_formula("p ~ 1", means).fit()
     with pytest.warns(sg.SurveyWarning, match="deff_at='fitted' is safer"):
         assert result.test_fit().pvalue < result.test_fit(deff_at="fitted").pvalue
+
+
+def test_two_psus_with_the_same_share_do_not_fix_it():
+    data = pd.DataFrame({"psu": np.repeat(range(10), 4), "g": list("ssoo" * 2 + "o" * 32), "y": [0, 1] * 20})
+    design = sg.SurveyDesign(data, clusters="psu")
+    row = shares(data, design, "g", "korn-graubard").loc["s"]
+    assert row.se == 0 and row.lower < stats.beta.ppf(0.025, 2, 3) and row.upper > stats.beta.isf(0.025, 3, 2)
+    assert shares(data, design, "g").loc["s", ["lower", "upper"]].isna().all()

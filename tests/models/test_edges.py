@@ -11,8 +11,8 @@ from scipy import optimize, special
 import surveyglm as sg
 from surveyglm._numerics import solver
 from tests import helpers
-from tests.helpers import BINOMIAL, MAKERS, cases, close, each_case, glm
-from tests.properties.certificates import MODELS, family_of
+from tests.helpers import BINOMIAL, MAKERS, cases, close, each_case, glm, numerical_covariance
+from tests.properties.certificates import MODELS, family_of, imbalance
 from tests.properties.hostile import listening
 
 LINKS = sm.families.links
@@ -99,7 +99,7 @@ def _of_cells(formula, data, design, family):
 
 @pytest.mark.parametrize("name", ["identity binomial", "log binomial", "identity poisson"])
 def test_absorbed_groups_on_a_boundary_are_indicators(data, design, name):
-    data.loc[data.stratum == 2, "y"] = int(name == "log binomial")
+    data.loc[data.stratum == 2, ["y", "x", "b"]] = int(name == "log binomial"), 0.0, "no"
     data.loc[(data.stratum == 3) & (data.b == "no"), "y"] = 0
     with listening():
         within = glm("y ~ b + x", data, design, family_of(name), within="stratum")
@@ -116,7 +116,7 @@ def test_what_a_boundary_fixes_cannot_be_tested(data, design):
     data.loc[data.a != "r", "y"] = 0
     with pytest.warns(sg.SurveyWarning, match="on the boundary"):
         result = glm("y ~ a", data, design, family_of("identity binomial"))
-    assert result.bse["a[T.q]"] == 0 and np.isnan(result.pvalues["a[T.q]"])
+    assert result.bse["Intercept"] == 0 and result.summary_frame().loc["a[T.q]"][1:].isna().all()
     with pytest.raises(sg.SurveyError, match="held fixed"):
         result.test_terms("a")
 
@@ -286,3 +286,90 @@ def test_a_link_of_ones_own_runs_its_own_inverse(data, design):
 
     own, plain = (glm("y ~ x", data, design, sm.families.Binomial(link)) for link in (Logit(), LINKS.Logit()))
     close([own.params, own.bse], [2 * plain.params, 2 * plain.bse])
+
+
+def eventless_level(seed):
+    rng, n = np.random.default_rng(seed), 400
+    data = pd.DataFrame(
+        {"g": rng.choice(list("abc"), n, p=[0.1, 0.45, 0.45]), "h": rng.choice(list("uv"), n)}
+    )
+    data = data.assign(x=rng.normal(size=n), w=rng.uniform(1, 3, n), psu=np.arange(n) % 20, stratum=1)
+    data["y"] = np.where(data.g == "a", 1, rng.binomial(1, 0.3 + 0.1 * (data.h == "v")))
+    data["count"] = np.where(data.g == "a", 0, rng.poisson(3 + (data.h == "v")))
+    return data, sg.SurveyDesign(data, weights="w", clusters="psu")
+
+
+def test_errors_beside_a_boundary_are_those_of_nudging():
+    data, _ = eventless_level(0)
+
+    def fit(factors):
+        nudged = data.assign(w=data.w * factors)
+        design = sg.SurveyDesign(nudged, weights="w", clusters="psu")
+        return glm("count ~ g + h", nudged, design, family_of("identity poisson"))
+
+    with listening():
+        close(
+            fit(1).bse[1:],
+            np.sqrt(numerical_covariance(lambda f: fit(f).params, data, 1e-4).diagonal()[1:]),
+            1e-4,
+        )
+
+
+def test_a_difference_that_a_boundary_holds_has_no_error():
+    data, design = eventless_level(0)
+    with listening():
+        result = glm("y ~ g + h", data, design, family_of("log binomial"))
+        cells = _of_cells("y ~ g + h", data, design, family_of("log binomial"))
+    errors = (
+        result.bse["h[T.v]"],
+        result.get_margeff().bse["h[v]"],
+        result.predictive_margins("h").contrasts().bse.item(),
+    )
+    assert np.isnan(errors).all()
+    assert cells.test_fit().df == 2  # the four other cells have two parameters left
+    expected = glm("y ~ g + h", data, design, family_of("log binomial"), subset="g != 'a'")
+    close(*(each.test_terms("h", statistic="score").pvalue for each in (result, expected)))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_wall_with_an_infinite_score(seed):
+    data, design = eventless_level(seed)
+    with listening():
+        result = glm(
+            "count ~ g + h + x", data, design, sm.families.Tweedie(LINKS.Identity(), 1.5, check_link=False)
+        )
+    assert result.converged
+    close(
+        result.fittedvalues.groupby(data.g).mean(),
+        sg.DomainMeans.from_data(data, "count", "g", design=design).params,
+        atol=1e-9,
+    )
+
+
+def test_a_start_that_an_offset_puts_out_of_range(data, design):
+    data["known"] = np.where(data.index % 50 == 0, 3.0, 0.0)
+    with listening():
+        result = glm("y ~ b", data, design, family_of("log binomial"), offset="known")
+    eta = result.predict(data, which="linear").to_numpy()
+    assert imbalance("log binomial", result.model.exog, data.y.to_numpy(), data.w.to_numpy(), eta) < 1e-7
+
+
+@pytest.mark.parametrize("family", [None, sm.families.Poisson()])
+def test_a_level_that_does_not_vary_or_has_few_psus_draws_a_warning(data, design, family):
+    rare = data.index.isin(data[data.y == 1].drop_duplicates("district").index[:6])
+    with pytest.warns(sg.SurveyWarning, match=r"does not vary in \(rare=True\)"):
+        glm("y ~ rare", data.assign(rare=rare), design, family)
+    with pytest.warns(sg.SurveyWarning, match=r"\(few=True\) rests on 3 PSUs or fewer"):
+        glm("y ~ few", data.assign(few=data.district <= 3), design, family)
+
+
+def test_pooling_notices_swapped_counts_and_a_lost_exposure(data, design):
+    data["failures"] += 1
+    with pytest.raises(sg.SurveyError, match="event among"):
+        sg.pool(
+            [glm(f"{left} ~ x", data, design, BINOMIAL) for left in ("count + failures", "failures + count")]
+        )
+    with pytest.raises(sg.SurveyError, match="exposure"):
+        sg.pool(
+            [glm("count ~ x", data, design, sm.families.Poisson(), exposure=each) for each in ("expo", None)]
+        )

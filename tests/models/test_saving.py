@@ -1,21 +1,32 @@
 """Saving, loading, and removing the rows."""
 
+import copy
+import datetime
+import errno
+import functools
 import gzip
 import io
 import json
+import os
 import pickle
 import pickletools
+import struct
 import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
+import patsy
 import pytest
 import statsmodels.api as sm
+from scipy import stats
+from statsmodels.distributions import ECDF
 
 import surveyglm as sg
 from surveyglm._base import records
 from tests.estimators import MODELS
 from tests.helpers import REFERENCE, STRATIFIED, close, glm
+from tests.properties.hostile import listening
 from tests.reference.save_samples import numbers
 
 
@@ -126,3 +137,141 @@ def test_a_group_of_one_row_is_a_row(data, design):
     result.remove_data()
     assert b"alone" not in pickle.dumps(result)
     close(result.predict(data.drop(17)), expected)
+
+
+def reloaded(result, **options):
+    file = io.BytesIO()
+    result.save(file, **options)
+    return sg.load(io.BytesIO(file.getvalue()))
+
+
+def test_a_failed_save_keeps_the_earlier_file(data, design, tmp_path, monkeypatch):
+    result, path = glm("z ~ x", data, design), tmp_path / "fit.pickle"
+    result.save(path)
+    path.chmod(0o600)
+    result.save(str(path))
+    before = path.read_bytes()
+
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match=r"No space left.*fit.pickle"):
+        glm("z ~ u", data, design).save(path)
+    assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == before
+    assert path.stat().st_mode & 0o777 == 0o600 or os.name == "nt"
+    close([sg.load(path).params, sm.load(path).params], [result.params] * 2)
+    path.write_bytes(before[: len(before) // 2])
+    for load in (sg.load, result.load):
+        with pytest.raises(sg.SurveyError, match="truncated"):
+            load(path)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "row.map(lookup)",
+        "row.map(lookup.get)",
+        "row.map(series)",
+        "I(row.map(few).astype(float).fillna(0))",
+        "row.isin(flagged)",
+        "ecdf(x)",
+        "I(first.predict(pd.DataFrame({'x': x})))",
+        "I(x - pd.Series(categorical).astype(float).mean())",
+        "shifted(x)",
+    ],
+)
+def test_nothing_of_the_users_scope_leaks(data, design, term):
+    secrets = np.random.default_rng(0).lognormal(10, 1, len(data))
+    data["row"] = [f"person-{i}" for i in data.index]
+    lookup = dict(zip(data.row, secrets, strict=True))
+    scope = {
+        "lookup": lookup,
+        "series": pd.Series(lookup),
+        "few": dict(list(lookup.items())[::40]),
+        "flagged": list(lookup)[::40],
+        "ecdf": ECDF(np.append(secrets, data.x)),
+        "first": sm.OLS.from_formula("secret ~ x", data.assign(secret=secrets)).fit(),
+        "categorical": pd.Categorical(secrets[:100]),
+        "shifted": functools.partial(np.interp, xp=np.sort(data.x), fp=secrets),
+    }
+    with listening():
+        result = sg.SurveyGLM.from_formula(f"z ~ {term}", data, design=design, eval_env=scope).fit()
+    result.remove_data()
+    content = pickle.dumps(result)
+    assert b"person-" not in content
+    assert not any(struct.pack(order, value) in content for value in secrets for order in ("<d", ">d"))
+    with pytest.raises(sg.SurveyError, match=r"remove_data|other rows"):
+        pickle.loads(content).predict(data)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "a.map(recode)",
+        "pd.cut(x, bins)",
+        "spline(x, knots=knots)",
+        "C(a, coding)",
+        "C(a, contrast)",
+        "I(x * factor) + exp(u)",
+        "standardize(x) + center(u)",
+        "I(rank > 'q')",
+        "C(zoned)",
+        "C(fixed)",
+        "C(period)",
+        "spells",
+        "C(waited)",
+    ],
+)
+def test_what_is_free_of_rows_stays_and_needs_no_other_library_to_open(data, design, term):
+    day = pd.Timestamp("2020-03-07") + pd.to_timedelta(data.c, "D")
+    data = data.assign(
+        rank=pd.Categorical(data.a, list("rqp"), ordered=True),
+        zoned=day.dt.tz_localize("America/New_York"),
+        fixed=day.dt.tz_localize(datetime.timezone(datetime.timedelta(hours=5.5))),
+        period=day.dt.to_period("D"),
+        spells=pd.cut(day, pd.date_range("2020-03-07", periods=3, freq="2D")),
+        waited=day - day.min(),
+    )
+    scope = {
+        "recode": {"p": 1, "q": 5, "r": 2},
+        "bins": np.array([-9, 0, 9]),
+        "spline": patsy.bs,
+        "knots": [float(data.x[0])],
+        "coding": patsy.ContrastMatrix(np.eye(3)[:, :2], ["p", "q"]),
+        "contrast": patsy.Sum("p"),
+        "factor": np.float32(2),
+        "exp": patsy.builtins.I,
+    }
+    family = sm.families.Binomial(sm.families.links.Probit())
+    result = sg.SurveyGLM.from_formula(
+        f"y ~ {term}", data, design=design, family=family, eval_env=scope
+    ).fit()
+    for remove_data in (False, True):
+        loaded = reloaded(result, remove_data=remove_data)
+        close(loaded.predict(data), result.predict(data), 1e-12)
+        assert str(loaded.summary()) == str(result.summary())
+    words = {
+        argument for _, argument, _ in pickletools.genops(pickle.dumps(result)) if isinstance(argument, str)
+    }
+    assert not words & {"pickle", "<f16", "unavailable"}
+
+
+def test_a_probit_of_version_1_opens_without_its_pickled_distribution():
+    payload = (
+        "pickle",
+        ("norm_gen", b"\x80\x04\x95\x00\x8c\x1escipy.stats._continuous_distns, of another NumPy"),
+    )
+    assert records.restore(1, payload) is stats.norm
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_a_copy_keeps_local_functions_and_stands_alone(data, design, duplicate):
+    def square(values):
+        return values**2
+
+    result = sg.SurveyGLM.from_formula("z ~ square(x) + np.exp(u)", data, design=design).fit()
+    twin = duplicate(result)
+    twin.remove_data()
+    assert type(twin) is type(result)
+    close([twin.predict(data), duplicate(result.model).fit().predict(data)], [result.fittedvalues] * 2)

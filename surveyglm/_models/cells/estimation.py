@@ -55,7 +55,7 @@ def coefficients_of(
         total = root.T @ problem.exog.T @ problem.fitted(solution.params)
         root = root - np.outer(root @ total, total) / (total @ total)
     found = Coefficients(solution.params, basis, cov, root, solution.diverging)
-    return found.with_cone(problem.exog, cells.kernel.outward(problem.edge))
+    return found.at_edges(problem, solution)
 
 
 def submodel(spec: Spec, kept: list[int]) -> CellModel:

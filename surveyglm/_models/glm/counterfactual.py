@@ -134,19 +134,21 @@ class Counterfactuals:
                         known = np.where(np.isfinite(limits), known, limits)
                     yield j, rows, matrix, known, _part(multiplier, rows)
 
-    def _evaluate(self, estimands: list[Estimand], shares: Array) -> tuple[Array, Array, Array]:
-        """Each row's value of each estimand, the gradient of their means, and each one's `_doubt`."""
+    def _evaluate(self, estimands: list[Estimand], shares: Array) -> tuple[Array, Array, Array, Array]:
+        """Each row's value of each estimand, and their means' gradient, size of terms, and `_doubt`."""
         kernel, theta = self.work.problem.kernel, self.solution.coefficients
         values, gradient = np.zeros((len(shares), len(estimands))), np.zeros((len(estimands), len(theta)))
-        on_edge = np.zeros(len(estimands))
+        on_edge, sizes = np.zeros((2, len(estimands)))
         for j, rows, matrix, known, multiplier in self._pieces(estimands):
             eta, pull = matrix @ theta + known, shares[rows] * multiplier
             finite = np.isfinite(eta)
             with np.errstate(all="ignore"):
-                values[rows, j] += multiplier * kernel.mean(eta)
+                predicted = multiplier * kernel.mean(eta)
+                values[rows, j] += predicted
+                sizes[j] += np.abs(shares[rows]) @ np.abs(predicted)
                 gradient[j] += np.where(finite, pull * kernel.slope(eta), 0) @ matrix
             on_edge[j] += pull @ ~finite
-        return values, np.nan_to_num(gradient), self._doubt(np.abs(on_edge), estimands, shares)
+        return values, np.nan_to_num(gradient), sizes, self._doubt(np.abs(on_edge), estimands, shares)
 
     def _doubt(self, on_edge: Array, estimands: list[Estimand], shares: Array) -> Array:
         """How far each estimand could be off if the separated rows are on the edge only by chance.
@@ -176,7 +178,7 @@ class Counterfactuals:
             raise SurveyError(
                 f"{k:,} margins of {len(weights):,} rows pass the limit on memory. Ask for fewer at once."
             )
-        values, gradient, doubt = self._evaluate(estimands, weights / weights.sum())
+        values, gradient, sizes, doubt = self._evaluate(estimands, weights / weights.sum())
         values[:, ~np.isfinite(values).all(axis=0)] = np.nan
         estimate = weights @ values / weights.sum()
         defined, values = np.isfinite(estimate), np.nan_to_num(values - estimate)
@@ -198,10 +200,11 @@ class Counterfactuals:
                 replicate,
             )
         )
-        variances = self.coefficients.without_rounding(gradient, covariance.matrix.diagonal())
+        variances, differences = covariance.matrix.diagonal(), np.array([len(each) > 1 for each in estimands])
+        variances = self.coefficients.without_rounding(gradient, variances, differences, (1e-13 * sizes) ** 2)
         defined &= ~(np.isinf(doubt) | (doubt**2 > np.maximum(variances, 1e-24)))
         if self.coefficients.diverging.size and not defined.all():
             warn("Margins that rest on coefficients with no finite estimate are NaN.")
         estimate = np.where(defined, estimate, np.nan)
-        known = np.where(defined & ~np.isnan(variances), 1, np.nan)
+        known = np.where(defined, np.sign(variances), np.nan)
         return estimate, Covariance(covariance.matrix * np.outer(known, known), covariance.notes)

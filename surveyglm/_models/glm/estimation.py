@@ -103,9 +103,7 @@ class Workspace:
         root = solution.root * np.sqrt(abs(self.dispersion(solution)))
         basis, problem = self.conditioned.basis, self.problem
         found = Coefficients(solution.coefficients, basis, covariance.matrix, root, solution.diverging)
-        if problem.groups is None and solution.diverging.size:
-            found = found.with_cone(problem.exog, problem.kernel.outward(problem.edge))
-        return found, covariance
+        return found.at_edges(problem, solution), covariance
 
     def srs_covariance(self, solution: Solution) -> Array:
         """The covariance that the same estimator would have in a simple random sample of as many rows."""

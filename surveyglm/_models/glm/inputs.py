@@ -18,7 +18,7 @@ from ..._base.summary import row_facts
 from ..._design import Domain, design_index, group_labels, locate
 from ..._formula import Coding, Response, Terms, build, read_response
 from ..._numerics.families import Kernel, kernel_of
-from ..confined import confined_levels
+from ..confined import doubtful_levels
 from ..fitting import check_response, describe_family
 from ..model import Rows, Spec
 from .offsets import known_part
@@ -149,8 +149,11 @@ def _assemble(
     facts = [("Family", describe_family(family))]
     if response.event is not None:
         facts.append(("Event", f"{response.name} = {response.event}"))
-    confined = [] if made.coding is None else confined_levels(made.coding, made.variables, domain)
-    notes += confined
+    confined = False
+    if made.coding is not None:
+        inside = np.where(kernel_of(family).margin(response.values) > 0, response.values, np.nan)
+        doubts, confined = doubtful_levels(made.coding, made.variables, domain, inside)
+        notes += doubts
     options = Options(family, _option(offset), _option(exposure), labels)
     given = {"Offset": options.offset, "Exposure": options.exposure}
     facts += [
@@ -172,7 +175,7 @@ def _assemble(
         options,
         rows,
         labelled,
-        bool(confined),
+        confined,
     )
 
 

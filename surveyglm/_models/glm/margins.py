@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._base import columns
-from ..._base.arrays import Array
+from ..._base.arrays import Array, mapped_covariance
 from ..._base.errors import SurveyError, listing, warn
 from ..._base.labels import label_text
 from ..._base.summary import format_df
@@ -22,6 +22,13 @@ _MAX_VALUES = 20
 def _apply(rows: Array, values: Array) -> Array:
     """``rows @ values``, where a NaN in `values` reaches only the rows that use it."""
     return np.where((rows != 0) @ np.isnan(values), np.nan, rows @ np.nan_to_num(values))
+
+
+def _mapped(rows: Array, cov: Array) -> Array:
+    """The covariance of comparisons of margins. Two that a fit ties together show none of their own."""
+    found = mapped_covariance(rows, np.nan_to_num(cov))
+    unknown = ((rows != 0) @ np.isnan(cov.diagonal())) | (found.diagonal() == 0)
+    return np.where(unknown[:, None] | unknown, np.nan, found)
 
 
 class MarginalEffects(Estimates):
@@ -62,7 +69,7 @@ class PredictiveMargins(Estimates):
         return Estimates(
             "Differences of predictive margins",
             params,
-            _apply(rows, _apply(rows, self._cov).T),
+            _mapped(rows, self._cov),
             self._df,
             self._facts,
         )._defined_by(self._meaning)
@@ -87,7 +94,7 @@ class PredictiveMargins(Estimates):
         return Ratios(
             "Ratios of predictive margins",
             params,
-            _apply(jacobian, _apply(jacobian, self._cov).T),
+            _mapped(jacobian, self._cov),
             self._df,
             self._facts,
         )._defined_by(self._meaning)
@@ -100,8 +107,9 @@ def _finish(
     spec = results.model._spec
     facts = [("Response", spec.response), ("Design", world.work.domain.describe()), ("Rows", spec.nobs)]
     facts.append(("Df", format_df(results.df_resid)))
+    notes = dict.fromkeys([*spec.notes, *results._fit.notes, *covariance.notes])
     return kind(
-        title, pd.Series(estimate, index=index), covariance.matrix, results.df_resid, facts, covariance.notes
+        title, pd.Series(estimate, index=index), covariance.matrix, results.df_resid, facts, notes
     )._defined_by({"event": results._meaning["event"]})
 
 

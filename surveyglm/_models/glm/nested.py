@@ -62,19 +62,31 @@ class NestedPair:
         value = max(gap, 0) / self.large.dispersion(self.solution)
         return Evidence(hypothesis, "deviance", value, len(values), df, values)
 
+    def _at_null(self, null: Solution, weights: Array) -> tuple[Solution, Array]:
+        """The larger model at the smaller one's fit, and the directions that it adds, of unit information."""
+        problem, q = self.large.problem, self.embedding.shape[1]
+        params = np.concatenate([self.embedding @ null.coefficients, null.params[q:]])
+        diverging = np.zeros((problem.width, 0))
+        if null.diverging.size or not weights.all():
+            diverging = unseen_directions(
+                problem, (weights != 0) & ~near_edge(problem, problem.linear(params))
+            )
+        used = weights != 0
+        at = examine(problem if used.all() else problem.take(used), weights[used], params, diverging)
+        check_maximum(at, "The larger model")
+        return at, at.root @ complement(at.root.T @ at.information @ self.embedding @ null.root)
+
     def score(self, hypothesis: str, df: float | None) -> Evidence:
         """The model's own score statistic, with design effects at the smaller model's fit.
 
         Rows that the smaller model fits on an edge say nothing, and take their constraints with them.
         """
-        large, problem, q = self.large, self.large.problem, self.embedding.shape[1]
-        params = np.concatenate([self.embedding @ self.null.coefficients, self.null.params[q:]])
-        diverging = np.zeros((problem.width, 0))
-        if self.null.diverging.size:
-            diverging = unseen_directions(problem, ~near_edge(problem, problem.linear(params)))
-        at = examine(problem, large.weights, params, diverging)
-        check_maximum(at, "The larger model")
-        tested = at.root @ complement(at.root.T @ at.information @ self.embedding @ self.null.root)
+        large, problem, null, weights = self.large, self.large.problem, self.null, self.large.weights
+        at, tested = self._at_null(null, weights)
+        if null.n_on_wall and tested.shape[1] < len(self.constraints):
+            # Whole levels on a wall hold what is tested in place, so the other rows must test it alone.
+            weights = weights * ~self.small.problem.on_wall(self.small.problem.linear(null.params))
+            at, tested = self._at_null(solve_submodel(self.small.problem, weights), weights)
         if not tested.size:
             raise UntestableError(
                 f"The response does not vary in the rows that could test it ({hypothesis})."
@@ -82,8 +94,8 @@ class NestedPair:
         tested /= np.sqrt(large.dispersion(self.solution))
 
         def scores(rows: slice) -> Array:
-            x, factor = problem.score_parts(params, at.centers, rows)
-            return (x @ tested) * (factor / large.unit)[:, None]
+            x, factor = problem.score_parts(at.params, at.centers, rows)
+            return (x @ tested) * np.where(weights[rows] != 0, factor / large.unit, 0)[:, None]
 
         effects = np.sum([large.domain.weights[rows] @ scores(rows) for rows in problem.blocks()], axis=0)
         estimator = Estimator(effects, scores, np.asarray, lambda batch: batch.totals(scores, problem.width))

@@ -15,7 +15,7 @@ from ..._base.records import record
 from ..._base.summary import row_facts
 from ..._design import Domain, group_labels, locate
 from ..._formula import Built, build
-from ..confined import confined_levels
+from ..confined import doubtful_levels
 from ..model import Rows, Spec
 
 _MAX_SUMS = 300_000_000
@@ -65,8 +65,8 @@ def _spec(
         )
     rows = Rows(built.response.values, built.exog, frame.index[built.mask], more)
     notes = [_CALIBRATED] if domain.is_calibrated else []
-    confined = confined_levels(built.coding, built.variables, domain)
-    notes += confined
+    doubts, confined = doubtful_levels(built.coding, built.variables, domain, built.response.values)
+    notes += doubts
     return Spec(
         built.response.name,
         built.coding.terms,
@@ -77,7 +77,7 @@ def _spec(
         notes,
         settings,
         rows,
-        confined=bool(confined),
+        confined=confined,
     )
 
 
