@@ -1,15 +1,15 @@
 """Design-based models and corrected tests for complex surveys, on statsmodels."""
 
-from . import datasets, plots
+from . import _moved, datasets, plots, results  # noqa: F401  (old pickles need _moved)
 from ._base.errors import SurveyError, SurveyWarning
 from ._base.files import load
 from ._base.records import restore as _restore  # noqa: F401  (saved files call it by this name)
 from ._design import ReplicateDesign, SurveyDesign
 from ._design.multistage import multistage_weights
-from ._estimates.covariance import SurveyCovariance
-from ._estimates.domain_means import DomainMeans
-from ._estimates.table import SurveyTable
-from ._inference.corrected_test import CorrectedTest
+from ._estimates.covariances.results import SurveyCovariance
+from ._estimates.means.results import DomainMeans
+from ._estimates.tables.results import SurveyTable
+from ._inference.corrected import CorrectedTest
 from ._models.cells.models import SurveyDomainGLM, SurveyLogitQL, SurveyLogLinear, SurveyPoissonQL
 from ._models.glm.model import SurveyGLM
 from ._models.pooling import pool
@@ -40,4 +40,5 @@ __all__ = [
     "plots",
     "pool",
     "read_published",
+    "results",
 ]

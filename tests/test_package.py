@@ -1,11 +1,13 @@
 """The layers, the public names and the bundled data."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
 
 import surveyglm as sg
+from tests.estimators import MODELS
 
 ROOT = Path(sg.__file__).parent
 LAYERS = [
@@ -34,8 +36,38 @@ def test_imports_point_back_up_the_layers():
     assert not upward
 
 
+def test_no_files_import_each_other():
+    imports = {}
+    for path in ROOT.rglob("*.py"):
+        found = imports[path] = set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+                for name in node.names:
+                    places = [
+                        base / f"{name.name}.py",
+                        base / name.name / "__init__.py",
+                        base.with_suffix(".py"),
+                        base / "__init__.py",
+                    ]
+                    found.add(next(each for each in places if each.exists()))
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) == len(
+        imports
+    )  # which raises on a cycle
+    assert not [path for path in imports if "test" in path.stem]
+
+
+def test_results_are_instances_of_the_exported_classes(data, design):
+    result = MODELS["glm"](data, design)
+    assert isinstance(result, sg.results.SurveyGLMResults) and not isinstance(result, sg.results.CellResults)
+    assert isinstance(MODELS["variance_components"](data, design), sg.results.SampleLikelihoodResults)
+    assert isinstance(result.get_margeff(), sg.results.Estimates) and isinstance(
+        result.summary(), sg.results.Summary
+    )
+
+
 def test_nothing_else_is_public():
-    for module in (sg, sg.plots, sg.datasets):
+    for module in (sg, sg.plots, sg.datasets, sg.results):
         assert {name for name in vars(module) if not name.startswith("_")} == set(module.__all__)
 
 

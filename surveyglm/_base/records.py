@@ -38,6 +38,9 @@ MIGRATIONS: dict[int, Callable[[Any], Any]] = {
     1: lambda payload: payload,  # version 2 only adds records, and fields with defaults
 }
 
+# For a record that is saved on behalf of a public object, what makes that object from it.
+REVIVERS: dict[type, Callable[[Any], Any]] = {}
+
 _RECORDS: dict[str, type] = {}
 _NAMES: dict[type, str] = {}
 # Objects of these modules are saved as a class name and attributes.
@@ -263,14 +266,14 @@ def restore(version: int, payload: Any) -> Any:
         raise SurveyError(
             f"The saved file is damaged ({error!r}). Save it again, or restore a copy."
         ) from error
-    return found.revive() if hasattr(found, "revive") else found
+    return REVIVERS[type(found)](found) if type(found) in REVIVERS else found
 
 
 restore.__module__, restore.__qualname__ = "surveyglm", "_restore"
 
 
 def reduce(state: Any) -> tuple[Any, ...]:
-    """What ``__reduce__`` returns to save `state`: a record, whose ``revive()`` is called if it has one."""
+    """What ``__reduce__`` returns to save `state`, which is a record."""
     return restore, (FORMAT_VERSION, encode(state))
 
 

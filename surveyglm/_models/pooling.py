@@ -12,13 +12,13 @@ import pandas as pd
 from .._base.arrays import Array, divide
 from .._base.errors import SurveyError, UntestableError, check_choice, listing, warn
 from .._base.summary import Summary, format_df
-from .._estimates.domain_means import DomainMeans
+from .._estimates.means.results import DomainMeans
 from .._formula import Terms
-from .._inference.corrected_test import CorrectedTest, correct, tabulate
+from .._inference.corrected import CorrectedTest, correct, tabulate
 from .._inference.estimates import Estimates, Ratios
 from .._inference.hypotheses import Contrasts
 from .._inference.intervals import exponentiated, log_limits
-from .results import SurveyResults, ratio_name, unwrap
+from .core.results import SurveyResults, ratio_name, unwrap
 
 
 class PooledResults(Estimates):

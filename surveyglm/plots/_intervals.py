@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from .._base.errors import SurveyError, listing
-from .._estimates.domain_means import DomainMeans
-from .._estimates.table import SurveyTable
-from .._inference.corrected_test import CorrectedTest
+from .._estimates.means.results import DomainMeans
+from .._estimates.tables.results import SurveyTable
+from .._inference.corrected import CorrectedTest
 from .._inference.estimates import Estimates
 from .._inference.intervals import limits
-from .._models.results import SurveyResults, unwrap
+from .._models.core.results import SurveyResults, unwrap
 from ._canvas import BLUE, COLORS, GREY, ORANGE, axes, expect, legend_above, row_axes, text
 
 

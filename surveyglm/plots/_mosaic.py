@@ -10,9 +10,9 @@ import numpy as np
 from .._base import grouping
 from .._base.arrays import Array, divide
 from .._base.errors import SurveyError
-from .._estimates.table import SurveyTable
+from .._estimates.tables.results import SurveyTable
 from .._models.cells.models import SurveyLogLinear
-from .._models.results import unwrap
+from .._models.core.results import unwrap
 from ._canvas import axes, pyplot, text
 
 _EDGES = [-1e9, -4, -2, 2, 4, 1e9]

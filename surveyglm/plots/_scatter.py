@@ -9,8 +9,8 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.errors import SurveyError, check_choice
-from .._estimates.covariance import SurveyCovariance
-from .._models.results import unwrap
+from .._estimates.covariances.results import SurveyCovariance
+from .._models.core.results import unwrap
 from .._models.sample_likelihood.results import SampleLikelihoodResults
 from ._canvas import BLUE, GREY, ORANGE, axes, expect, legend_above, pyplot, text
 

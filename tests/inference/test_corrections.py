@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import surveyglm as sg
-from surveyglm._inference.corrected_test import correct
+from surveyglm._inference.corrected import correct
 from surveyglm._inference.corrections import Evidence
 from surveyglm._inference.quadratic_form import weighted_chi2_sf
 from tests.helpers import close

@@ -9,7 +9,7 @@ from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.genmod.generalized_linear_model import GLM, GLMResults
 from statsmodels.iolib.summary2 import summary_col
 
-from surveyglm._models.refusals import Refusal
+from surveyglm._models.core.refusals import Refusal
 from tests.estimators import MODELS
 from tests.helpers import BINOMIAL, close, glm
 

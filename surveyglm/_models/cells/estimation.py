@@ -8,14 +8,14 @@ import numpy as np
 
 from ..._base.arrays import Array, mapped_covariance
 from ..._base.records import record
-from ..._inference.cell_tests import CellModel, Cells
+from ..._inference.cells import CellModel, Cells
 from ..._inference.closed_form import Hierarchy, closure
 from ..._inference.coefficients import Coefficients
 from ..._numerics.edges import near_edge
 from ..._numerics.problem import Problem
 from ..._numerics.solution import Solution
-from ..fitting import prepare, solve_submodel
-from ..model import Spec
+from ..core.fitting import prepare, solve_submodel
+from ..core.model import Spec
 
 
 @record("cell-details")

@@ -12,12 +12,12 @@ from ..._base import grouping
 from ..._base.arrays import Array
 from ..._base.errors import SurveyError, listing
 from ..._base.records import record
-from ..._estimates.domain_means import DomainMeans
-from ..._estimates.table import SurveyTable
+from ..._estimates.means.results import DomainMeans
+from ..._estimates.tables.results import SurveyTable
 from ..._formula import Built, build
 from ..._formula.terms import split
-from ..._inference.cell_tests import Cells
-from ..model import Rows, Spec
+from ..._inference.cells import Cells
+from ..core.model import Rows, Spec
 
 
 @record("cell-options")

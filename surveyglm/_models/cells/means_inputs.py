@@ -11,17 +11,16 @@ from ..._base import columns, grouping
 from ..._base.arrays import Array, divide
 from ..._base.errors import SurveyError, check_choice, counted, listing, warn
 from ..._design import locate
-from ..._estimates import means_data
-from ..._estimates.domain_means import DomainMeans
-from ..._estimates.means_data import MeansData
+from ..._estimates.means.data import MeansData, from_rows
+from ..._estimates.means.results import DomainMeans
 from ..._estimates.microdata import factor_frame
 from ..._estimates.published import check_plausible
 from ..._formula import build, formula_columns
 from ..._formula.terms import split
-from ..._inference.cell_tests import Cells
+from ..._inference.cells import Cells
 from ..._numerics.families import Kernel, kernel_of
-from ..fitting import check_response, describe_family
-from ..model import Spec
+from ..core.fitting import check_response, describe_family
+from ..core.model import Spec
 from .inputs import CellRows, Options, build_on_cells, check_source, make_spec
 
 
@@ -152,4 +151,4 @@ def _means_of_rows(formula: str, data: Any, design: Any, by: Any, subset: Any, b
             f"{counted(n_rows, 'row')} fall into {n_cells:,} cells, so most are a cell of their own. If "
             f"{widest} is continuous, use SurveyGLM, or cut it into bands."
         )
-    return means_data.from_rows(built.response, factors, domain, keep, built.mask)
+    return from_rows(built.response, factors, domain, keep, built.mask)

@@ -12,11 +12,11 @@ from statsmodels.genmod import families
 from ..._base import grouping
 from ..._base.errors import SurveyError, listing, warn
 from ..._numerics.solver import MAX_ITERATIONS
-from ..fitting import report_trouble, run_solver
-from ..glm_results import GLMWrapper
-from ..keywords import FIT, check_keywords
-from ..model import GLMModel, check_family
-from ..results import NO_COVARIANCE, Fit
+from ..core.fitting import report_trouble, run_solver
+from ..core.keywords import FIT, check_keywords
+from ..core.model import GLMModel, check_family
+from ..core.quasi import GLMWrapper
+from ..core.results import NO_COVARIANCE, Fit
 from . import means_inputs, table_inputs
 from .estimation import Details, cell_problem, coefficients_of
 from .results import CellResults

@@ -12,16 +12,16 @@ import pandas as pd
 from ..._base import grouping
 from ..._base.arrays import Array, divide, root
 from ..._base.errors import SurveyError, check_choice, warn
-from ..._inference.cell_tests import STATISTICS, CellModel, Cells
-from ..._inference.corrected_test import CorrectedTest, correct, side_by_side
+from ..._inference.cells import STATISTICS, CellModel, Cells
+from ..._inference.corrected import CorrectedTest, correct, side_by_side
 from ..._inference.corrections import Evidence, best_correction
 from ..._inference.hypotheses import rao_scott_advice
 from ..._numerics.linalg import column_norms, contains, vanishing_on
-from ..fitting import identify_family
-from ..glm_results import GLMResultsBase
-from ..prediction import Prediction
-from ..refusals import refuses
-from ..results import unwrap
+from ..core.fitting import identify_family
+from ..core.prediction import Prediction
+from ..core.quasi import GLMResultsBase
+from ..core.refusals import refuses
+from ..core.results import unwrap
 from .estimation import cell_problem, hierarchy, sensitivity, submodel
 
 

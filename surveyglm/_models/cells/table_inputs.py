@@ -12,11 +12,11 @@ import pandas as pd
 from ..._base import columns, grouping, subsets
 from ..._base.arrays import Array
 from ..._base.errors import SurveyError, listing
-from ..._estimates.table import SurveyTable
+from ..._estimates.tables.results import SurveyTable
 from ..._formula import formula_columns
 from ..._formula.terms import split
 from ..._numerics.linalg import contains, redundant
-from ..model import Spec
+from ..core.model import Spec
 from .inputs import CellRows, Options, build_on_cells, check_source, make_spec
 
 

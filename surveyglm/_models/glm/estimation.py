@@ -15,8 +15,8 @@ from ..._inference.coefficients import Coefficients
 from ..._numerics.problem import Conditioned, Problem
 from ..._numerics.refit import refit
 from ..._numerics.solution import Solution
-from ..fitting import prepare
-from ..model import Spec
+from ..core.fitting import prepare
+from ..core.model import Spec
 
 
 @record("glm-details")

@@ -18,9 +18,9 @@ from ..._base.summary import row_facts
 from ..._design import Domain, design_index, group_labels, locate
 from ..._formula import Coding, Response, Terms, build, read_response
 from ..._numerics.families import Kernel, kernel_of
-from ..confined import doubtful_levels
-from ..fitting import check_response, describe_family
-from ..model import Rows, Spec
+from ..core.confined import doubtful_levels
+from ..core.fitting import check_response, describe_family
+from ..core.model import Rows, Spec
 from .offsets import known_part
 
 # With fewer rows a group than this, a logit's slopes are biased by more than a few percent.

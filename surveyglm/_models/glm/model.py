@@ -10,11 +10,11 @@ import numpy as np
 
 from ..._base.errors import SurveyError
 from ..._numerics.solver import MAX_ITERATIONS
-from ..fitting import report_trouble, run_solver
-from ..glm_results import GLMWrapper
-from ..keywords import FIT, REQUIRED, check_keywords
-from ..model import GLMModel, check_family
-from ..results import Fit
+from ..core.fitting import report_trouble, run_solver
+from ..core.keywords import FIT, REQUIRED, check_keywords
+from ..core.model import GLMModel, check_family
+from ..core.quasi import GLMWrapper
+from ..core.results import Fit
 from . import inputs
 from .estimation import Workspace
 from .results import SurveyGLMResults

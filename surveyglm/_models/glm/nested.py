@@ -16,8 +16,8 @@ from ..._inference.hypotheses import eigenvalues
 from ..._numerics.edges import near_edge, unseen_directions
 from ..._numerics.linalg import column_norms, complement, vanishing_on
 from ..._numerics.solution import Solution, examine
-from ..fitting import check_maximum, identify_family, solve_submodel
-from ..model import Spec
+from ..core.fitting import check_maximum, identify_family, solve_submodel
+from ..core.model import Spec
 from .estimation import Workspace
 
 

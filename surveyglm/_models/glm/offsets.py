@@ -12,7 +12,7 @@ from ..._base import columns, subsets
 from ..._base.arrays import Array
 from ..._base.errors import SurveyError, counted
 from ..._numerics.links import curve_of
-from ..fitting import describe_family
+from ..core.fitting import describe_family
 
 
 def _per_row(frame: pd.DataFrame, value: Any, role: str) -> Array:

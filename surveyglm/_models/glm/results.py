@@ -14,11 +14,11 @@ from ..._base import columns, grouping
 from ..._base.arrays import Array
 from ..._base.errors import SurveyError, check_choice, warn
 from ..._estimates.sums import weighted_means
-from ..._inference.corrected_test import CorrectedTest, correct
+from ..._inference.corrected import CorrectedTest, correct
 from ..._inference.hypotheses import rao_scott_advice
-from ..glm_results import GLMResultsBase
-from ..prediction import Prediction
-from ..results import unwrap
+from ..core.prediction import Prediction
+from ..core.quasi import GLMResultsBase
+from ..core.results import unwrap
 from .estimation import Workspace
 from .margins import MarginalEffects, PredictiveMargins, marginal_effects, predictive_margins
 from .nested import NestedPair, on_rows_of

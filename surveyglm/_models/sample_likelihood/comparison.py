@@ -11,7 +11,7 @@ import pandas as pd
 from ..._base.arrays import Array, divide, root
 from ..._base.errors import warn
 from ..._base.summary import format_number
-from ..._inference.corrected_test import CorrectedTest, correct
+from ..._inference.corrected import CorrectedTest, correct
 from ..._inference.hypotheses import Contrasts
 from ..._inference.intervals import two_sided
 from ..._numerics.two_level import Likelihood

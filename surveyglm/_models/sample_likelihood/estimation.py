@@ -17,8 +17,8 @@ from ..._numerics import selection
 from ..._numerics.linalg import conditioning_basis, span
 from ..._numerics.selection import Value
 from ..._numerics.two_level import GroupSums, Likelihood, Profile
-from ..fitting import naming_collinear
-from ..model import Spec
+from ..core.fitting import naming_collinear
+from ..core.model import Spec
 from .inputs import Settings
 
 

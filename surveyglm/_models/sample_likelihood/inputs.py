@@ -15,8 +15,8 @@ from ..._base.records import record
 from ..._base.summary import row_facts
 from ..._design import Domain, group_labels, locate
 from ..._formula import Built, build
-from ..confined import doubtful_levels
-from ..model import Rows, Spec
+from ..core.confined import doubtful_levels
+from ..core.model import Rows, Spec
 
 _MAX_SUMS = 300_000_000
 

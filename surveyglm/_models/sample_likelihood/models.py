@@ -18,9 +18,9 @@ from ..._base.errors import SurveyError, check_choice, warn
 from ..._inference.coefficients import Coefficients
 from ..._numerics.linalg import covariance_root
 from ..._numerics.two_level import DegenerateError, Likelihood
-from ..keywords import FIT, REQUIRED, check_keywords
-from ..model import Spec, SurveyModel
-from ..results import Fit
+from ..core.keywords import FIT, REQUIRED, check_keywords
+from ..core.model import Spec, SurveyModel
+from ..core.results import Fit
 from . import inputs
 from .covariance import COV_TYPES, model_covariance, sampling_covariance
 from .estimation import Estimate, Sample, estimate, shift_matrix

@@ -15,10 +15,10 @@ from ..._base.arrays import Array, root
 from ..._base.errors import SurveyError, check_choice, listing
 from ..._base.records import record
 from ..._inference import intervals
-from ..._inference.corrected_test import CorrectedTest, correct
+from ..._inference.corrected import CorrectedTest, correct
 from ..._inference.estimates import level_caption
 from ..._inference.hypotheses import Contrasts
-from ..results import SurveyResults, Wrapper
+from ..core.results import SurveyResults, Wrapper
 from .comparison import EstimatorComparison, compare_estimators
 from .estimation import Estimate, Sample
 from .inputs import Settings

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base.arrays import Array
-from .._base.summary import Printable, Summary, format_df
-from .._inference.estimates import level_caption
-from .._inference.intervals import limits
-from .._numerics.links import curve_of
+from ..._base.arrays import Array
+from ..._base.summary import Printable, Summary, format_df
+from ..._inference.estimates import level_caption
+from ..._inference.intervals import limits
+from ..._numerics.links import curve_of
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base import columns, grouping
-from .._base.arrays import Array, divide, group_sums, last_digit
-from .._base.errors import SurveyError, check_positive, listing, warn
-from .._base.labels import spelling
-from .microdata import empty_level_notes, grid_labels
-from .published import Published, check_plausible, read_df, read_eigenvalues, warn_of_rounded
-from .table_data import TableData, encode_grid
+from ..._base import columns, grouping
+from ..._base.arrays import Array, divide, group_sums, last_digit
+from ..._base.errors import SurveyError, check_positive, listing, warn
+from ..._base.labels import spelling
+from ..microdata import empty_level_notes, grid_labels
+from ..published import Published, check_plausible, read_df, read_eigenvalues, warn_of_rounded
+from .data import TableData, encode_grid
 
 
 def from_published(frame: Any, by: Any, proportion: Any, nobs: Any, total: Any, **given: Any) -> TableData:

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from .._base.arrays import Array
-from .._base.errors import SurveyError
-from .._base.summary import Facts, Printable, Summary, format_number
-from .._inference.estimates import Estimates
+from ..._base.arrays import Array
+from ..._base.errors import SurveyError
+from ..._base.summary import Facts, Printable, Summary, format_number
+from ..._inference.estimates import Estimates
 from .levels import Levels
 
 

@@ -9,13 +9,13 @@ import pandas as pd
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
 
-from .._base.arrays import Array, divide
-from .._base.errors import UntestableError, check_choice, listing
-from .._formula.terms import split
-from .._numerics.edges import near_edge
-from .._numerics.families import kernel_of
-from .._numerics.problem import Problem
-from .._numerics.solver import MAX_ITERATIONS
+from ..._base.arrays import Array, divide
+from ..._base.errors import UntestableError, check_choice, listing
+from ..._formula.terms import split
+from ..._numerics.edges import near_edge
+from ..._numerics.families import kernel_of
+from ..._numerics.problem import Problem
+from ..._numerics.solver import MAX_ITERATIONS
 from .fitting import identify_family
 from .prediction import Prediction
 from .refusals import GLM_RESULTS, refuses

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array, divide, root
-from .._base.errors import SurveyError, UntestableError, counted, listing, warn
-from .._inference.coefficients import Coefficients
-from .._numerics.families import kernel_of
-from .._numerics.linalg import CollinearError
-from .._numerics.problem import Conditioned, Problem, condition
-from .._numerics.solution import Solution
-from .._numerics.solver import MAX_ITERATIONS, NoStartError, solve
+from ..._base.arrays import Array, divide, root
+from ..._base.errors import SurveyError, UntestableError, counted, listing, warn
+from ..._inference.coefficients import Coefficients
+from ..._numerics.families import kernel_of
+from ..._numerics.linalg import CollinearError
+from ..._numerics.problem import Conditioned, Problem, condition
+from ..._numerics.solution import Solution
+from ..._numerics.solver import MAX_ITERATIONS, NoStartError, solve
 
 
 @contextmanager

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base import grouping
-from .._base.arrays import Array, divide
-from .._base.errors import SurveyError, warn
-from .._base.records import record
-from .._base.summary import row_facts
-from .._design import Domain, Support
-from .._formula import Response
-from .microdata import check_cell_count
-from .sums import cell_means
+from ..._base import grouping
+from ..._base.arrays import Array, divide
+from ..._base.errors import SurveyError, warn
+from ..._base.records import record
+from ..._base.summary import row_facts
+from ..._design import Domain, Support
+from ..._formula import Response
+from ..microdata import check_cell_count
+from ..sums import cell_means
 
 
 @record("means")
@@ -87,11 +87,6 @@ class MeansData:
 
     def where(self, which: Array) -> str:
         return grouping.describe_rows(self.labels[which]) if self.labels.shape[1] else "the domain"
-
-    def revive(self) -> Any:
-        from .domain_means import DomainMeans  # the class that wraps this record
-
-        return DomainMeans(self)
 
 
 def support_notes(labels: pd.DataFrame, support: Support) -> list[str]:

@@ -13,12 +13,12 @@ from statsmodels.base.data import handle_data
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 
-from .._base import columns, records
-from .._base.arrays import Array
-from .._base.errors import SurveyError, check_choice, check_positive, listing, warn
-from .._formula import Coding, Terms
-from .._inference.intervals import NO_DF
-from .._numerics.families import kernel_of
+from ..._base import columns, records
+from ..._base.arrays import Array
+from ..._base.errors import SurveyError, check_choice, check_positive, listing, warn
+from ..._formula import Coding, Terms
+from ..._inference.intervals import NO_DF
+from ..._numerics.families import kernel_of
 from .compat import attach_formula
 from .keywords import check_missing, model_keywords
 from .refusals import GLM_MODEL, refuses
@@ -79,6 +79,9 @@ class Saved:
     def revive(self) -> Any:
         model = _KINDS[self.kind]._from_spec(self.spec)
         return model if self.fit is None else model._results(self.fit)
+
+
+records.REVIVERS[Saved] = Saved.revive
 
 
 class SurveyModel:

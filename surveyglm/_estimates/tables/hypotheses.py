@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base import columns, grouping
-from .._base.arrays import Array
-from .._base.errors import SurveyError, check_choice, listing
-from .._inference.cell_tests import STATISTICS, CellModel
-from .._inference.closed_form import Hierarchy
-from .._inference.corrections import Evidence
-from .._inference.hypotheses import Contrasts, rao_scott_advice
-from .._numerics.linalg import complement
-from .published import check_sequence
-from .table_data import TableData
+from ..._base import columns, grouping
+from ..._base.arrays import Array
+from ..._base.errors import SurveyError, check_choice, listing
+from ..._inference.cells import STATISTICS, CellModel
+from ..._inference.closed_form import Hierarchy
+from ..._inference.corrections import Evidence
+from ..._inference.hypotheses import Contrasts, rao_scott_advice
+from ..._numerics.linalg import complement
+from ..published import check_sequence
+from .data import TableData
 
 
 def independence(data: TableData, statistic: str, deff_at: str) -> Evidence:

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
-from .._base import columns, grouping
-from .._base.arrays import Array, group_sums, merged_covariance
-from .._base.errors import SurveyError
-from .._base.records import record
-from .._base.summary import row_facts
-from .._design import CellTotals, Support, locate, unknown_covariance
-from .._inference.cell_tests import Cells, Grid
-from .microdata import check_cell_count, confined_note, empty_level_notes, factor_frame, grid_labels
+from ..._base import columns, grouping
+from ..._base.arrays import Array, group_sums, merged_covariance
+from ..._base.errors import SurveyError
+from ..._base.records import record
+from ..._base.summary import row_facts
+from ..._design import CellTotals, Support, locate, unknown_covariance
+from ..._inference.cells import Cells, Grid
+from ..microdata import check_cell_count, confined_note, empty_level_notes, factor_frame, grid_labels
 
 
 @record("table")
@@ -104,11 +104,6 @@ class TableData:
             totals=self.totals and self.totals.merged(codes, size),
             support=self.support and self.support.merged(codes, size),
         )
-
-    def revive(self) -> Any:
-        from .table import SurveyTable  # the class that wraps this record
-
-        return SurveyTable(self)
 
 
 def encode_grid(factors: pd.DataFrame) -> tuple[Array, list[pd.Index], Grid]:

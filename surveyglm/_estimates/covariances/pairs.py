@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base.arrays import Array, root
-from .._base.errors import SurveyError
-from .._base.summary import Facts
-from .._inference.estimates import Estimates
-from .._inference.intervals import limits, log_limits
+from ..._base.arrays import Array, root
+from ..._base.errors import SurveyError
+from ..._base.summary import Facts
+from ..._inference.estimates import Estimates
+from ..._inference.intervals import limits, log_limits
 from .levels import Levels
 
 

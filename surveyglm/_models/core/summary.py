@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import SurveyError, listing
-from .._base.summary import Summary, format_df
-from .._inference.estimates import level_caption
+from ..._base.errors import SurveyError, listing
+from ..._base.summary import Summary, format_df
+from ..._inference.estimates import level_caption
 
 
 def model_summary(

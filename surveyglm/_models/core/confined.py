@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base import grouping, subsets
-from .._base.arrays import Array
-from .._base.errors import warn
-from .._design import Domain, Support
-from .._estimates.microdata import confined_note
-from .._formula import Coding
-from .._formula.coding import Factor
+from ..._base import grouping, subsets
+from ..._base.arrays import Array
+from ..._base.errors import warn
+from ..._design import Domain, Support
+from ..._estimates.microdata import confined_note
+from ..._formula import Coding
+from ..._formula.coding import Factor
 
 _GLANCE = 5000
 # A level in this many PSUs, or fewer, has at most 2 df of its own.

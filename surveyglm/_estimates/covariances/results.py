@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base import columns, grouping
-from .._base.arrays import Array, divide, root
-from .._base.errors import SurveyError, listing, warn
-from .._base.summary import Facts, Printable, Summary, format_df, row_facts
-from .._design import group_labels, has_clusters, locate, stratum_labels
-from .._formula import build
-from .._inference.estimates import Estimates
-from .._numerics.moments import decompose
+from ..._base import columns, grouping
+from ..._base.arrays import Array, divide, root
+from ..._base.errors import SurveyError, listing, warn
+from ..._base.summary import Facts, Printable, Summary, format_df, row_facts
+from ..._design import group_labels, has_clusters, locate, stratum_labels
+from ..._formula import build
+from ..._inference.estimates import Estimates
+from ..._numerics.moments import decompose
 from . import multivariate
 from .levels import LEVELS, Levels
 from .multivariate import CanonicalCorrelations, Discriminants, LevelRegression, PrincipalComponents

@@ -14,16 +14,16 @@ from statsmodels.base import wrapper
 from statsmodels.stats.contrast import ContrastResults, t_test_pairwise
 from statsmodels.stats.multitest import multipletests
 
-from .._base import files, records
-from .._base.arrays import Array, divide, root
-from .._base.errors import SurveyError, UntestableError, listing, reworded, warn
-from .._base.summary import Summary
-from .._formula import event_of
-from .._inference import intervals
-from .._inference.coefficients import Coefficients
-from .._inference.corrected_test import CorrectedTest, correct, tabulate
-from .._inference.corrections import Evidence
-from .._numerics.links import curve_of
+from ..._base import files, records
+from ..._base.arrays import Array, divide, root
+from ..._base.errors import SurveyError, UntestableError, listing, reworded, warn
+from ..._base.summary import Summary
+from ..._formula import event_of
+from ..._inference import intervals
+from ..._inference.coefficients import Coefficients
+from ..._inference.corrected import CorrectedTest, correct, tabulate
+from ..._inference.corrections import Evidence
+from ..._numerics.links import curve_of
 from .keywords import check_keywords
 from .model import Saved, SurveyModel
 from .refusals import RESULTS, refuses
@@ -354,6 +354,11 @@ class Wrapper(wrapper.ResultsWrapper):
         """The design-based covariance of the estimates, or of ``r_matrix @ params``."""
         matrix = self._results.cov_params(r_matrix)
         return self.model.data.wrap_output(matrix, "cov") if r_matrix is None else matrix
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """Makes ``isinstance`` true of the results' own class too."""
+        return type(self._results)
 
     @property
     def save(self) -> Callable[..., None]:

@@ -11,18 +11,18 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from .._base import columns, grouping
-from .._base.arrays import Array, divide
-from .._base.errors import SurveyError, UntestableError, check_choice, is_number, listing, warn
-from .._base.labels import label_text
-from .._formula.terms import split
-from .._inference.bounds import bounds, total_deff, without_zeros
-from .._inference.corrections import Evidence
-from .._inference.hypotheses import Contrasts, rao_scott_advice, relative_eigenvalues
-from .._numerics.linalg import span
-from .means_data import MeansData
-from .microdata import grid_labels
-from .published import check_sequence
+from ..._base import columns, grouping
+from ..._base.arrays import Array, divide
+from ..._base.errors import SurveyError, UntestableError, check_choice, is_number, listing, warn
+from ..._base.labels import label_text
+from ..._formula.terms import split
+from ..._inference.bounds import bounds, total_deff, without_zeros
+from ..._inference.corrections import Evidence
+from ..._inference.hypotheses import Contrasts, rao_scott_advice, relative_eigenvalues
+from ..._numerics.linalg import span
+from ..microdata import grid_labels
+from ..published import check_sequence
+from .data import MeansData
 
 _NEEDS = {
     "se": "standard errors (se=, cov=, or deff= with variance= and nobs=)",

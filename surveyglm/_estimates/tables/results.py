@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base import columns, grouping, records
-from .._base.arrays import Array
-from .._base.errors import SurveyError, check_choice, listing, warn
-from .._base.summary import Printable, Summary, format_df
-from .._inference import intervals
-from .._inference.corrected_test import CorrectedTest, correct, side_by_side
-from .._inference.estimates import level_caption
-from . import table_data, table_published, table_tests
+from ..._base import columns, grouping, records
+from ..._base.arrays import Array
+from ..._base.errors import SurveyError, check_choice, listing, warn
+from ..._base.summary import Printable, Summary, format_df
+from ..._inference import intervals
+from ..._inference.corrected import CorrectedTest, correct, side_by_side
+from ..._inference.estimates import level_caption
+from . import hypotheses, published
+from .data import TableData, from_data
 from .shares import shares_within
-from .table_data import TableData
 
 _NORMALIZE = {"all": None, "index": 0, "row": 0, "columns": 1, "column": 1}
 
@@ -57,7 +57,7 @@ class SurveyTable(Printable):
         design : SurveyDesign or ReplicateDesign
         subset : boolean mask or query string, optional
         """
-        return cls(table_data.from_data(data, by, design, subset))
+        return cls(from_data(data, by, design, subset))
 
     @classmethod
     def from_published(
@@ -104,7 +104,7 @@ class SurveyTable(Printable):
             their errors or design effects serve as `margin_deffs`.
         """
         given = {"cov": cov, "se": se, "deff": deff, "margin_deffs": margin_deffs, "eigenvalues": eigenvalues}
-        return cls(table_published.from_published(frame, by, proportion, nobs, total, df=df, **given))
+        return cls(published.from_published(frame, by, proportion, nobs, total, df=df, **given))
 
     @property
     def proportions(self) -> pd.Series:
@@ -207,7 +207,7 @@ class SurveyTable(Printable):
         deff_at : {"observed", "fitted"}
             Whether design effects are evaluated at the observed cells or at the null model's.
         """
-        return correct(table_tests.independence(self._data, statistic, deff_at), correction)
+        return correct(hypotheses.independence(self._data, statistic, deff_at), correction)
 
     def test_proportions(
         self,
@@ -221,7 +221,7 @@ class SurveyTable(Printable):
 
         They are rescaled to sum to 1. The other arguments are those of `test_independence`.
         """
-        return correct(table_tests.given_proportions(self._data, expected, statistic, deff_at), correction)
+        return correct(hypotheses.given_proportions(self._data, expected, statistic, deff_at), correction)
 
     def summary(self, alpha: float = 0.05, *, digits: int = 4, title: str | None = None) -> Summary:
         """The cells, and the test of independence before and after its correction."""
@@ -255,3 +255,6 @@ class SurveyTable(Printable):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return records.reduce(self._data)
+
+
+records.REVIVERS[TableData] = SurveyTable

@@ -8,8 +8,8 @@ from typing import Any
 
 import patsy
 
-from .._base.columns import suggestion
-from .._base.errors import SurveyError, check_choice, in_scope
+from ..._base.columns import suggestion
+from ..._base.errors import SurveyError, check_choice, in_scope
 
 _WEIGHTS = "The weights belong to the design: sg.SurveyDesign(data, weights=...)."
 _COVARIANCE = "The errors come from the design: sg.SurveyDesign(data, strata=..., clusters=...)."

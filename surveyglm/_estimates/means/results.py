@@ -10,19 +10,19 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.multitest import multipletests
 
-from .._base import columns, grouping, records
-from .._base.arrays import Array, divide, root
-from .._base.errors import SurveyError, check_choice, warn
-from .._base.summary import Summary, format_df
-from .._design import locate
-from .._formula import event_of, read_response
-from .._inference.corrected_test import CorrectedTest, correct, tabulate
-from .._inference.estimates import Estimates, level_caption
-from .._inference.hypotheses import relative_eigenvalues
-from .._inference.intervals import estimate_frame, limits
-from . import means_data, means_published, means_tests
-from .means_data import MeansData
-from .microdata import factor_frame
+from ..._base import columns, grouping, records
+from ..._base.arrays import Array, divide, root
+from ..._base.errors import SurveyError, check_choice, warn
+from ..._base.summary import Summary, format_df
+from ..._design import locate
+from ..._formula import event_of, read_response
+from ..._inference.corrected import CorrectedTest, correct, tabulate
+from ..._inference.estimates import Estimates, level_caption
+from ..._inference.hypotheses import relative_eigenvalues
+from ..._inference.intervals import estimate_frame, limits
+from ..microdata import factor_frame
+from . import anova, published
+from .data import MeansData, from_rows
 
 _ADJUSTMENTS = ("holm", "bonferroni", "sidak", "fdr_bh", "none")
 _MAX_PAIRWISE = 500
@@ -101,7 +101,7 @@ class DomainMeans(Estimates):
         series = series if mask.all() else series[mask]
         binary = values is None and columns.is_categorical(series) and series.nunique() <= 2
         read = read_response([series], str(response), binary)
-        return cls(means_data.from_rows(read, factors, domain, keep, mask))
+        return cls(from_rows(read, factors, domain, keep, mask))
 
     @classmethod
     def from_published(
@@ -154,7 +154,7 @@ class DomainMeans(Estimates):
             "variance": variance,
         }
         return cls(
-            means_published.from_published(
+            published.from_published(
                 frame, response, by, shares=shares, eigenvalues=eigenvalues, df=df, **given
             )
         )
@@ -236,10 +236,10 @@ class DomainMeans(Estimates):
 
     def contrast(self, C: Any) -> Estimates:
         """Estimate linear combinations of the means. `C` is as for `test_contrast`."""
-        matrix, labels = means_tests.read_contrasts(self._data, self._params.index, C)
-        means_tests.check_estimable(self._data, matrix)
-        cov, df = self._covariance("Contrasts' errors"), means_tests.contrast_df(self._data, matrix != 0)
-        means_tests.warn_if_constant(self._data, np.asarray(matrix.any(axis=0)))
+        matrix, labels = anova.read_contrasts(self._data, self._params.index, C)
+        anova.check_estimable(self._data, matrix)
+        cov, df = self._covariance("Contrasts' errors"), anova.contrast_df(self._data, matrix != 0)
+        anova.warn_if_constant(self._data, np.asarray(matrix.any(axis=0)))
         params = pd.Series(matrix @ self._data.means, index=labels)
         made = Estimates("Contrasts of domain means", params, matrix @ cov @ matrix.T, df, self._facts)
         return made._defined_by(self._meaning)
@@ -258,7 +258,7 @@ class DomainMeans(Estimates):
             raise SurveyError(
                 f"Pairwise differences need from 2 to {_MAX_PAIRWISE} domains, and there are {n:,}."
             )
-        means_tests.warn_if_constant(data, np.ones(n, dtype=bool))
+        anova.warn_if_constant(data, np.ones(n, dtype=bool))
         i, j = np.triu_indices(n, 1)
         se = root(cov[i, i] + cov[j, j] - 2 * cov[i, j])
         df = None if data.support is None else data.support.pair_df(i, j)
@@ -298,17 +298,17 @@ class DomainMeans(Estimates):
             What weights the modified statistic: the inverse of the means' variances, or of their variances
             under simple random sampling (the default where known); the domains' shares; or nothing.
         """
-        matrix, _ = means_tests.read_contrasts(self._data, self._params.index, C)
+        matrix, _ = anova.read_contrasts(self._data, self._params.index, C)
         value = columns.as_floats(value, "value")
         if np.shape(value) not in ((), (len(matrix),)):
             raise SurveyError(f"value must be one number, or one for each of the {len(matrix)} contrasts.")
-        evidence = means_tests.contrast_evidence(
+        evidence = anova.contrast_evidence(
             self._data, matrix, value, "the contrasts hold", statistic, weighting
         )
         return correct(evidence, correction)
 
     def _term_contrasts(self, terms: str | Sequence[str]) -> tuple[Array, str]:
-        return means_tests.term_contrasts(self._data, terms)
+        return anova.term_contrasts(self._data, terms)
 
     def test_terms(
         self,
@@ -323,7 +323,7 @@ class DomainMeans(Estimates):
         The other arguments are those of `test_contrast`.
         """
         matrix, label = self._term_contrasts(terms)
-        evidence = means_tests.contrast_evidence(
+        evidence = anova.contrast_evidence(
             self._data, matrix, 0.0, f"no effect of {label}", statistic, weighting
         )
         return correct(evidence, correction)
@@ -341,3 +341,6 @@ class DomainMeans(Estimates):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return records.reduce(self._data)
+
+
+records.REVIVERS[MeansData] = DomainMeans

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base import grouping
-from .._base.arrays import Array, divide, root
-from .._base.errors import warn
-from .._design import LinearTotals
-from .._inference.intervals import proportion_limits
-from .means_data import support_notes
-from .table_data import TableData
+from ..._base import grouping
+from ..._base.arrays import Array, divide, root
+from ..._base.errors import warn
+from ..._design import LinearTotals
+from ..._inference.intervals import proportion_limits
+from ..means.data import support_notes
+from .data import TableData
 
 
 @dataclass(frozen=True, eq=False)

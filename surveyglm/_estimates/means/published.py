@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base import grouping
-from .._base.arrays import Array
-from .._base.errors import SurveyError, check_positive, warn
-from .._design import Support
-from .means_data import MeansData
-from .published import Published, read_df, read_eigenvalues, warn_of_rounded
+from ..._base import grouping
+from ..._base.arrays import Array
+from ..._base.errors import SurveyError, check_positive, warn
+from ..._design import Support
+from ..published import Published, read_df, read_eigenvalues, warn_of_rounded
+from .data import MeansData
 
 
 def from_published(frame: Any, response: Any, by: Any, **given: Any) -> MeansData:

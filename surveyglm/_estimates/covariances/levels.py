@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base.arrays import Array, divide
-from .._base.errors import SurveyError, check_choice, listing
-from .._base.grouping import compact
-from .._design import Covariance, Domain, Estimator, Replicates
-from .._numerics.linalg import takes_part
-from .._numerics.moments import Moments, decompose
-from .sums import weighted_means
+from ..._base.arrays import Array, divide
+from ..._base.errors import SurveyError, check_choice, listing
+from ..._base.grouping import compact
+from ..._design import Covariance, Domain, Estimator, Replicates
+from ..._numerics.linalg import takes_part
+from ..._numerics.moments import Moments, decompose
+from ..sums import weighted_means
 
 LEVELS = ("total", "within", "between")
 

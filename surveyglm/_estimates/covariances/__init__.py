@@ -1,0 +1,1 @@
+"""Covariance matrices within and between groups."""

@@ -1,0 +1,1 @@
+"""Domain means, from rows or as published."""

@@ -1,0 +1,1 @@
+"""Tables of proportions, from rows or as published."""

@@ -1,0 +1,42 @@
+"""The classes of what surveyglm's methods return, for annotations and ``isinstance``.
+
+A model's ``fit`` returns statsmodels' kind of wrapper around its results. It counts as an instance of their
+class.
+"""
+
+from ._base.summary import Summary
+from ._estimates.covariances.multivariate import (
+    CanonicalCorrelations,
+    Discriminants,
+    LevelRegression,
+    PrincipalComponents,
+)
+from ._inference.estimates import Estimates, Ratios
+from ._models.cells.results import CellResults
+from ._models.core.prediction import Prediction
+from ._models.core.results import SurveyResults
+from ._models.glm.margins import MarginalEffects, PredictiveMargins
+from ._models.glm.results import SurveyGLMResults
+from ._models.pooling import PooledResults
+from ._models.sample_likelihood.comparison import EstimatorComparison
+from ._models.sample_likelihood.results import SampleLikelihoodResults, VarCompResults
+
+__all__ = [
+    "CanonicalCorrelations",
+    "CellResults",
+    "Discriminants",
+    "Estimates",
+    "EstimatorComparison",
+    "LevelRegression",
+    "MarginalEffects",
+    "PooledResults",
+    "Prediction",
+    "PredictiveMargins",
+    "PrincipalComponents",
+    "Ratios",
+    "SampleLikelihoodResults",
+    "Summary",
+    "SurveyGLMResults",
+    "SurveyResults",
+    "VarCompResults",
+]
