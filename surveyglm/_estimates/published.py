@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._base import columns, grouping
-from .._base.arrays import Array
+from .._base.arrays import Array, last_digit
 from .._base.errors import SurveyError, check_positive, is_number, listing, warn
 from .._base.labels import spelling, twins
 from .._reading import read_column
@@ -113,6 +113,34 @@ class Published:
                     )
                 elif abs(sizes[(series == label).to_numpy(dtype=bool)].sum() / sizes.sum() - 0.5) < 0.005:
                     raise total_error(name, label)
+
+    def check_no_sum(self, sizes: Array, nobs: float) -> None:
+        """Raise for a level, whatever its name, that is the sum of two or more others in each of its cells.
+
+        Sizes that add up to a whole have no room for a total. Where chance could do it, only warn.
+        """
+        if any(abs(sizes.sum() / whole - 1) < 0.03 for whole in (1, 100, nobs)):
+            return
+        for name, series in self.factors.items():
+            codes, levels = grouping.encode(series)
+            rest = self.factors.drop(columns=name)
+            others = grouping.group_rows(rest)[0] if rest.shape[1] else np.zeros(len(codes), dtype=int)
+            largest = np.bincount(codes, sizes).argmax()
+            own, remainder = (
+                np.bincount(others, sizes * ((codes == largest) == is_own)) for is_own in (True, False)
+            )
+            rounding = (len(levels) * min(last_digit(sizes), 1.0) / 2) + 1e-9 * own.max()
+            if len(levels) < 3 or (np.abs(own - remainder) > rounding).any():
+                continue
+            label = levels.tolist()[largest]
+            message = (
+                f"{name} = {label!r} is the sum of the other levels, so it looks like a total. Pass "
+                f"total={label!r}, or if it is a level, divide the proportions by their sum."
+            )
+            is_twice = any(abs(own.sum() / whole - 1) < 0.01 for whole in (1, 100, nobs))
+            if is_twice or (len(own) > 1 and rounding < 0.02 * own.max()):
+                raise SurveyError(message)
+            warn(message)
 
     def values(self, name: Any, role: str, *, optional: Array | bool = False, signed: bool = False) -> Array:
         """A column of numbers, which may be missing only in the rows that are `optional`."""

@@ -19,7 +19,13 @@ SUPERSCRIPTS = (
     "\u00aa\u00b2\u00b3\u00b9\u00ba\u02b0-\u02b8\u02e1-\u02e3\u1d2c-\u1d61\u1d9c-\u1dbf\u2070-\u207f"
 )
 _DASHES = "\u2010-\u2015\u2212\\-"
-_LETTERS = r"\s*[(\[][a-z][)\]]|(?<=[\d)%\]]) ?[a-zE](?:,[a-z])*(?![\w+-])"
+FLAG = re.compile(r"(?!bn\b)[a-fnprsuzE]{1,3}")
+# A letter that touches a figure is a mark only if it is no slip for a figure, as o is, and no unit, as k is.
+_LETTERS = (
+    r"\s*[(\[][a-z][)\]]|(?<=\d)Note \w+:.*|"
+    rf"(?:(?<=[)%\]]) ?[a-zE]|(?<=\d)[a-fpruE]|(?<=\d) {FLAG.pattern})(?:,[a-z])*(?![\w+-])"
+)
+_REFERENCE = re.compile(r"(\d[.,]\d{1,2}%?|\))(?:\[\d{1,3}\])+")
 _FOOTNOTE = re.compile(rf"[{MARKS}{SUPERSCRIPTS}](?:,(?=[{SUPERSCRIPTS}]))?|{_LETTERS}")
 _NUMBER = r"[-+]?[$\u00a3\u20ac]?(?:\d+(?:[.,']\d+| \d{3}(?!\d))*|[.,]\d+)(?:[eE][-+]?\d+)?"
 _ONE = rf"({_NUMBER}) ?([%\u20ac]?)"
@@ -32,8 +38,8 @@ _ERROR = re.compile(
 _LIMITS = re.compile(rf"[(\[] ?{_RANGE} ?[)\]]")
 _NOTHING = re.compile(rf"[(\[] ?{_GAP} ?[)\]]", re.IGNORECASE)
 _SIGNS = rf"[{_DASHES}{MARKS}.:\u2026]+|[<>\u2264\u2265] ?{_NUMBER} ?%?"
-_WORDS = r"n\.?/?[adps]\.?|nan|null|[cdfnsuxz]|dsu|supp\.?|suppressed|#[\w/]+[!?]?"
-_WITHHELD = re.compile(rf"[(\[]?(?:{_SIGNS}|{_WORDS})[)\]]?(?: ?[(\[].*)?", re.IGNORECASE)
+_WORDS = r"n\.?/?[adps]\.?|nan|null|[cdfnsuxz]|dsu|supp\.?|suppressed|withheld|too few|#[\w/]+[!?]?"
+_WITHHELD = re.compile(rf"[(\[]?(?:{_SIGNS}|{_WORDS})[)\]]?(?: ?[(\[].*)?|: ?[a-z]{{1,3}}", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -57,10 +63,12 @@ def parse(cell: Cell) -> Printed | None:
     """The numbers of a cell; None if it holds anything else, or nothing."""
     if not isinstance(cell, str):
         return Printed((float(cell),), isinstance(cell, Bracketed))
-    text = (
-        unicodedata.normalize("NFKC", _FOOTNOTE.sub("", cell)).replace("\u00b7", ".").replace("\u2019", "'")
-    )
-    text = " ".join(re.sub(f"[{_DASHES}]", "-", text).split())
+    text = _FOOTNOTE.sub("", _REFERENCE.sub(r"\1", cell))
+    text = unicodedata.normalize("NFKC", text).replace("\u00b7", ".").replace("\u2019", "'")
+    text = " ".join(re.sub(f"[{_DASHES}]", "-", text).split()).removesuffix(" ...")
+    text = re.sub(r"(\d\.\d+),(?=-?\d+\.\d)", r"\1, ", text)  # limits with no space between them
+    if re.search(r"\d\[\d+\]|\.\d+%? \[\d+\]", text):  # a reference or an error
+        return None
     first = _PLAIN.match(text)
     parts: list[Cell | None] = [first[1]] if first else []
     rest, percents = text[first.end() if first else 0 :].strip(), []
@@ -79,6 +87,25 @@ def is_withheld(cell: Cell) -> bool:
     return isinstance(cell, str) and bool(_WITHHELD.fullmatch(cell.strip()))
 
 
+def is_garbled(cell: Cell) -> bool:
+    """Whether a cell is a number but for letters that look like figures, as '2S.9' is, or for a unit."""
+    if not isinstance(cell, str) or parse(cell) or not re.match(r"\d|[OolIS]\d*[.,]\d", cell):
+        return False
+    return bool(parse(re.sub("[OolIS]", "0", cell)) or re.fullmatch(r"(?i)\d+[.,]\d+ ?(k|m|mn|bn)", cell))
+
+
+def is_value(cell: Cell) -> bool:
+    """Whether a cell is a number, or stands where one should."""
+    return bool(parse(cell)) or is_withheld(cell) or is_garbled(cell)
+
+
+def is_estimate(cell: Cell) -> bool:
+    """Whether a cell holds numbers that could hardly be a label: with decimals, or with an error."""
+    found = parse(cell)
+    text = cell if isinstance(cell, str) else f"{cell:.15g}"
+    return bool(found and (len(found.parts) > 1 or re.search(r"[.,\u00b7]\d", text)))
+
+
 def unreadable(cell: Cell, where: str) -> SurveyError:
     if is_withheld(cell) or cell == "":
         return SurveyError(
@@ -86,7 +113,11 @@ def unreadable(cell: Cell, where: str) -> SurveyError:
             "value, or 0 if the cell is empty. If it is unknown, merge its row or column with another, or "
             "leave that out."
         )
-    return SurveyError(f"{where} holds {cell!r}, which is not a number. Correct it.")
+    if parse(cell):
+        return SurveyError(f"{where} holds {cell!r}, not one plain number. Take out the brackets.")
+    return SurveyError(
+        f"{where} holds {cell!r}, which is not a number. Correct it, and write it without any unit or mark."
+    )
 
 
 def _decimal_shown(text: str) -> str | None:
@@ -114,9 +145,11 @@ def choose_decimal(numbers: Iterable[tuple[Cell | None, str]], decimal: str | No
             mark = _decimal_shown(text)
             shown.setdefault(usual + "?" if mark == "?" and usual and usual in text else mark, (text, where))
     if "." in shown and "," in shown:
+        point, comma = (
+            f"{where[0].lower()}{where[1:]} holds {text!r}" for text, where in map(shown.__getitem__, ".,")
+        )
         raise SurveyError(
-            "The table has both a decimal point and a decimal comma: {!r} in {}, and {!r} in {}. Correct "
-            "one.".format(*shown["."], *shown[","])
+            f"The table has both a decimal point and a decimal comma: {point}, and {comma}. Correct one."
         )
     if "?" in shown and "." not in shown and "," not in shown:
         text, where = shown["?"]

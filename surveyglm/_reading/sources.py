@@ -65,6 +65,8 @@ def _content(source: Any) -> str | bytes:
             raise SurveyError(
                 f"The handle's encoding does not fit ({error}). Pass the path instead."
             ) from None
+    if isinstance(source, str) and not source.strip():
+        raise SurveyError("source is empty. Pass a path, a handle or the pasted table.")
     if not isinstance(source, str | os.PathLike):
         raise SurveyError(f"source must be a path, a handle or pasted text, not {type(source).__name__}.")
     try:

@@ -39,9 +39,9 @@ def read(source, **options):
 
 
 def check(found, expected=TIDY):
-    assert found.astype(object).fillna(-1).to_dict("list") == expected.astype(object).fillna(-1).to_dict(
-        "list"
-    )
+    assert list(found) == list(expected)
+    for name in expected:
+        np.testing.assert_equal(found[name].tolist(), expected[name].tolist())
 
 
 def apart(row):
@@ -240,6 +240,141 @@ def test_limits_and_sample_sizes():
     assert found.to_numpy().tolist() == [["x", "a", 9.7, 8.1, 11.3], ["y", "a", 5, 4, 6]]
 
 
+HEAD, MEN, WOMEN = "Sex  Yes  No\n", "Men  24.1 (0.8)  25.9 (0.9)\n", "Women  30.2 (1.1)  19.8 (0.7)\n"
+APART = "\nMen,24.1,0.8,25.9,0.9\nWomen,30.2,1.1,19.8,0.7"
+SMALL = [
+    ["Men", "Yes", 24.1, 0.8],
+    ["Men", "No", 25.9, 0.9],
+    ["Women", "Yes", 30.2, 1.1],
+    ["Women", "No", 19.8, 0.7],
+]
+STATA = """Number of strata   =        31                  Number of obs     =     10,349
+Number of PSUs     =        62                  Population size   = 117,131,111
+
+-----------------------------
+          |      smokes
+      sex |     Yes       No
+----------+------------------
+      Men |    24.1     25.9
+          |    (.8)     (.9)
+          |
+    Women |    30.2     19.8
+          |   (1.1)     (.7)
+-----------------------------
+  Key:  cell percentage
+    Design-based  F(1.52, 47.26)  =   15.0056     P = 0.0000"""
+WITH_ERRORS = {
+    "Stata": STATA,
+    "NCHS": "Sex Yes No\nPercent (standard error)\n"
+    + (MEN + WOMEN).replace("  ", " ").replace("en", "en . . . . ."),
+    "a line of units": (HEAD + "% (SE) % (SE)\n" + MEN + WOMEN).replace("  ", " "),
+    "two headers from a PDF": "Yes No\nSex % SE % SE" + APART.replace(",", " "),
+    "Yes SE": "Sex,Yes,Yes SE,No,No SE" + APART,
+    "srvyr": "Sex,Yes,Yes_se,No,No_se" + APART,
+    "svyby": "Sex,Yes,No,se.Yes,se.No\nMen,24.1,25.9,0.8,0.9\nWomen,30.2,19.8,1.1,0.7",
+    "rows of errors": "Sex,Yes,No\nMen,24.1,25.9\nSE,0.8,0.9\nWomen,30.2,19.8\nSE,1.1,0.7",
+    "+/-": (HEAD + MEN + WOMEN).replace("  ", " ").replace("(", "+/- ").replace(")", ""),
+    "a new page": HEAD + MEN + "See footnotes at end of table.\n\nTable 1. Smoking, Con.\n" + HEAD + WOMEN,
+}
+WITHOUT_ERRORS = {
+    "references": "Sex\tYes\tNo\nMen[1]\t24.1[2]\t25.9[2]\nWomen\t30.2[3]\t19.8[a]",
+    "columns of flags": "Sex\tYes\t\tNo\t\nMen\t24.1\tu\t25.9\t\nWomen\t30.2\t\t19.8\tb",
+    "flags": "Sex\tYes\tNo\nMen\t24.1Note E: Use with caution\t25.9\nWomen\t30.2 u\t19.8 bp",
+    "LaTeX": "Sex & Yes & No \\\\\n\\hline\nMen & 24.1 & 25.9 \\\\\nWomen & 30.2 & 19.8 \\\\",
+    "knitr": "##        smokes\n## sex      Yes   No\n##   Men   24.1 25.9\n##   Women 30.2 19.8",
+}
+
+
+def rows_of(source):
+    return read(source).to_numpy().tolist()
+
+
+@pytest.mark.parametrize("form", [*WITH_ERRORS, *WITHOUT_ERRORS])
+def test_what_agencies_and_programs_print(form):
+    assert rows_of({**WITH_ERRORS, **WITHOUT_ERRORS}[form]) == [
+        row[: 3 + (form in WITH_ERRORS)] for row in SMALL
+    ]
+
+
+@pytest.mark.parametrize(
+    ("source", "first"),
+    [
+        ("\tSmokes\t\tTotal\n\tYes\tNo\t\nMen\t120\t230\t350", ["Men", "Total", 350]),
+        ("Sex,Total,Smokes,\n,,Yes,No\nMen,350,120,230", ["Men", "Total", 350]),
+        ("sex      Yes   No\n  Men   1204 2310\n  Women 1530  980", ["Men", "No", 2310]),
+        ("cars    0    1\nkids\n0     120  230\n1     150   98", ["0", "1", 230]),
+        ("Age Yes No\nUnder 18 24.1 25.9\nOver 18 30.2 19.8", ["Under 18", "No", 25.9]),
+        ("Group Yes No\nQuintile 1 24 25\nQuintile 2 30 19", ["Quintile 1", "No", 25]),
+        ("Table 1. Kids by cars\nKids 0 1\nNone 120 230\nSome 150 98", ["None", "1", 230]),
+        ("      Never   Former\nSex   smoker  drinker\nMen   24.1    25.9", ["Men", "Former drinker", 25.9]),
+        ("Sex    Age    Yes  No\nMen    Young    1   2\n       Old      3   4", ["Men", "Old", "No", 4]),
+    ],
+)
+def test_a_number_stays_with_its_labels(source, first):
+    with listening():
+        assert first in rows_of(source)
+
+
+@pytest.mark.parametrize("separator", ["\t", ",", "  ", " "])
+@pytest.mark.parametrize(
+    "cells", ["*  *", "x  F", "[c]  [c]", "<0.1  <0.1", "24.l  2S.9", "1.O  2.0", "1.2 (0.3)"]
+)
+@pytest.mark.parametrize("line", [2, 4])
+def test_a_first_or_last_row_is_never_dropped(separator, cells, line):
+    lines = [HEAD, MEN, WOMEN]
+    lines.insert(line - 1, f"Other  {cells}\n")
+    with pytest.raises(sg.SurveyError, match=rf"\(Other, \w+\) in line {line}"):
+        read("".join(lines).replace("  ", separator))
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        ("Sex,Yes,No\nMen,24.1,25.9\nOther,,", "Line 3 has only 'Other'"),
+        ("Men,120,230\nWomen,150,98\nOther,10,12", "needs a header"),
+        ("Table 1. Smoking status\nMen 24.1 25.9\nWomen 30.2 19.8", "needs a header"),
+        ("Sex Yes No\nMen 1 204 2 310\nWomen 1 530 2 980", "part its cells by tabs"),
+        ("Sex Yes No\nMen 1 204 310\nWomen 530 980", "line 2, '1' may end the label"),
+        ("Sex,Yes,No\nMen,1,204,310\nWomen,1,530,980", "If 1,204 is one number"),
+        ("Sex Yes No\nMen 24.1 25.9\nWomen 30.2 19.8\nNHSR No. 12 2019", "Line 4 has a year"),
+        ("Sex,Yes,No\nMen,120,23o\nWomen,150,98", "'23o', which is not a number"),
+        ("Sex,Yes,No\nMen,1.2m,5\nWomen,1.5m,6", "'1.2m', which is not a number"),
+        ("Sex,Yes,No,Maybe\nMen,<5,25,10\nWomen,<5,19,20", r"\(Men, Yes\) in line 2 is suppressed"),
+        ("Sex,NW,NE,SW,SE" + APART, "'SE' after 'SW' may be a level"),
+        ("Sex,Yes,,No," + APART, "after 'Yes' has no heading"),
+        ("Sex,Yes,RSE,No,RSE" + APART, "'RSE', which does not look like a standard error"),
+        ("Sex,Yes,No\n,n (%),n (%)\nMen,120 (24.1),230 (25.9)", r"says 'n \(%\)'"),
+        ("Sex;Yes;No\nMen;24.1;25,9", r"comma: the cell \(Men, Yes\)"),
+        ("", "source is empty"),
+    ],
+)
+def test_what_could_be_misread_is_refused(source, message):
+    with pytest.raises(sg.SurveyError, match=message):
+        read(source)
+
+
+def test_a_test_is_no_level():
+    with pytest.warns(sg.SurveyWarning, match="P value was taken for"):
+        found = rows_of("Sex,Yes,No,P value\nMen,24.1,25.9,0.03\nWomen,30.2,19.8,")
+    assert found == [row[:3] for row in SMALL]
+
+
+def test_long_tables_parted_by_spaces():
+    aligned = (
+        "Sex  Smokes  % (SE)\nMen  Yes  24.1 (0.8)\n     No  25.9 (0.9)\n"
+        "Women  Yes  30.2 (1.1)\n     No  19.8 (0.7)"
+    )
+    printed = pd.DataFrame(SMALL, columns=["sex", "smokes", "pct", "se"]).to_string(index=False)
+    for source in (aligned, printed):
+        assert sg.read_published(source).to_numpy().tolist() == SMALL
+    for source, message in [
+        (printed.replace("25.9", "2S.9"), "Line 3, under 'pct', holds '2S.9'"),
+        ("sex,smokes,pct\nM,a,*\nM,b,2.5\nF,a,1.5", "Line 2, under 'pct', is suppressed"),
+    ]:
+        with pytest.raises(sg.SurveyError, match=message):
+            sg.read_published(source)
+
+
 def table(frame, **options):
     given = {"proportion": "estimate", "se": "se", "nobs": 2400, "total": "Total", **options}
     return sg.SurveyTable.from_published(frame, ["Sex", "smokes"], **given)
@@ -307,3 +442,27 @@ def test_numbers_typed_as_printed_and_a_total_that_is_not_there():
     ]:
         with pytest.raises(sg.SurveyError, match=message):
             table(TIDY, total=total)
+
+
+def test_a_total_is_known_by_its_sum():
+    with pytest.raises(sg.SurveyError, match="Pass total='Yhteensa'"):
+        table(TIDY.replace("Total", "Yhteensa"), total=None)
+    for honest in ([25, 15, 10, 25, 15, 10], [600, 360, 240, 600, 360, 240]):
+        frame = TIDY.iloc[[0, 1, 2, 4, 5, 6]].assign(estimate=honest)
+        close(table(frame, total=None, se=None, deff=2).proportions.max(), 0.25)
+
+
+def test_rounding_that_moves_the_statistic_is_reported():
+    """Sex by race in NHANES II, where the rows give 2.49."""
+    printed = """Sex  White  Black  Other  Total
+    Male  42.3 (0.8)  4.3 (0.6)  1.3 (0.7)  47.9 (0.6)
+    Female  45.7 (1.1)  5.2 (0.7)  1.2 (0.4)  52.1 (0.6)
+    Total  87.9 (1.7)  9.6 (1.3)  2.5 (1.1)  100.0 (0.0)"""
+    with pytest.warns(sg.SurveyWarning, match="rounded too coarsely.*about 4.29"):
+        table(read(printed), nobs=10351)
+
+
+def test_margins_whose_errors_cannot_be_are_reported():
+    with pytest.warns(sg.SurveyWarning, match="errors of the margins are too large"):
+        found = table(read(text().replace("(1.6)", "(6.1)")))
+    assert found.test_independence().correction == "conservative"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,7 @@ def from_published(frame: Any, by: Any, proportion: Any, nobs: Any, total: Any, 
     if not raw.any():
         raise SurveyError(f"proportion={proportion!r} is zero in every cell.")
     table.check_no_total(raw)
+    table.check_no_sum(raw, n)
     _check_not_conditional(table, raw, n)
     if not np.isclose(raw.sum(), n) and any(0.03 < abs(raw.sum() / whole - 1) < 0.5 for whole in (1, 100)):
         warn(f"The proportions sum to {raw.sum():.3g}, and were rescaled. Check that no cell is missing.")
@@ -83,7 +85,58 @@ def from_published(frame: Any, by: Any, proportion: Any, nobs: Any, total: Any, 
         )
     margins = dict(_printed_margins(data, printed, is_total, proportion, raw, given))
     margins.update(_margin_variances(data, each) for each in frames)
-    return replace(data, grid=replace(grid, published=margins))
+    data = replace(data, grid=replace(grid, published=margins))
+    if cov is None and len(grid.shape) > 1 and min(grid.shape) > 1:
+        errors = None if given["se"] is None else table.values(given["se"], "se", optional=True)
+        are_shares = not np.isclose(raw.sum(), n) and any(abs(raw.sum() / x - 1) < 0.03 for x in (1, 100))
+        _check_precision(data, _step(raw) / raw.sum() * are_shares, _step(errors) / raw.sum())
+    return data
+
+
+def _step(printed: Array | None) -> float:
+    """The standard deviation of the error that rounding left in some numbers."""
+    shown = np.zeros(0) if printed is None else printed[printed > 0]
+    return min(last_digit(shown), 1.0) / np.sqrt(12) if len(shown) else 0.0
+
+
+def _check_precision(data: TableData, share_step: float, error_step: float) -> None:
+    """Warn if the test of independence, which stands for any other, cannot be had from what is printed."""
+    margins = [data.margin((axis,)) for axis in range(len(data.grid.shape))]
+    p, expected = data.proportions, reduce(np.multiply.outer, [each.proportions for each in margins]).ravel()
+    df = len(p) - 1 - sum(size - 1 for size in data.grid.shape)
+    excess = divide(p - expected, expected)
+    value, factor, doubt = data.nobs * (p - expected) @ excess, 1.0, 0.0
+    if data.variances is not None:
+        factor = _trace(data)[0] / (len(p) - 1)
+    if all(each.variances is not None for each in (data, *margins)):
+        traces, slopes = np.transpose([_trace(each) for each in (data, *margins)])
+        factor, doubt = (traces[0] - traces[1:].sum()) / df, error_step * np.linalg.norm(slopes) / df
+        if factor <= 0:
+            warn(
+                "The errors of the margins are too large for those of the cells: the first-order factor for "
+                f"independence comes to {factor:.3g}, so that test falls back on a cruder correction. Look "
+                "for a slip in the margins' errors, or give more digits."
+            )
+    if not factor > 0:
+        return
+    # By the delta method, with each printed number rounded independently.
+    moved = np.hypot(2 * data.nobs * share_step * np.linalg.norm(excess), value * doubt / factor) / factor
+    if moved > max(0.2 * value / factor, 0.25 * np.sqrt(2 * df)):
+        warn(
+            f"The table is rounded too coarsely for its sample size: the statistic for independence, about "
+            f"{value / factor:.3g}, is uncertain by {moved:.2g} from rounding alone. Give more digits, "
+            "or counts and deff=."
+        )
+
+
+def _trace(data: TableData) -> tuple[float, float]:
+    """The sum of n var(p) / p over the cells, and the length of its gradient in their standard errors."""
+    assert data.variances is not None
+    p = data.proportions
+    seen = (p > 0) & (data.variances > 0)
+    each = data.nobs * data.variances[seen] / p[seen]
+    total = divide(each.sum(), (1 - p[seen]).sum()) * (len(p) - 1)  # the others get the mean design effect
+    return float(total), float(2 * np.sqrt(data.nobs * (each / p[seen]).sum()))
 
 
 def _printed_margins(
