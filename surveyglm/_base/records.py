@@ -12,12 +12,15 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import functools
 import importlib
+import io
 import pickle
 from collections.abc import Callable
 from datetime import timedelta, timezone
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -70,6 +73,10 @@ def record(name: str) -> Callable[[T], T]:
     return register
 
 
+class _UnavailableError(SurveyError, AttributeError):
+    """An AttributeError too, so that ``hasattr`` can be asked of an `Unavailable`."""
+
+
 @record("unavailable")
 @dataclasses.dataclass(frozen=True)
 class Unavailable:
@@ -78,16 +85,21 @@ class Unavailable:
     what: str
     removed: bool = False
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: Any, **kwargs: Any) -> NoReturn:
         if self.removed:
-            raise SurveyError(
+            raise _UnavailableError(
                 f"{self.what} may hold respondents' values, so remove_data() took it out, and the formula "
                 "cannot be evaluated. Compute that term as a column before fitting."
             )
-        raise SurveyError(
+        raise _UnavailableError(
             f"{self.what} was not restored with the saved results. Define it in a module that can be "
             "imported, or compute it as a column before fitting."
         )
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "what":
+            raise AttributeError(name)
+        self()
 
 
 def encode(value: Any) -> Any:
@@ -150,6 +162,10 @@ def _encode_object(value: Any) -> Any:
         return "period", (value.ordinal, value.freqstr)
     if isinstance(value, pd.Categorical):
         return _encode_values(pd.Series(value))
+    if isinstance(value, pd.CategoricalDtype):
+        return "categories", encode((value.categories, value.ordered))
+    if type(value) is functools.partial:
+        return "partial", encode((value.func, value.args, value.keywords))
     if type(value).__module__ in _LIBRARIES:
         return "library", (type(value).__module__, type(value).__name__, encode(vars(value)))
     what = getattr(value, "__name__", type(value).__name__)
@@ -157,29 +173,47 @@ def _encode_object(value: Any) -> Any:
         if getattr(patsy.builtins, name) is value:
             return "patsy", name
     law: Any = getattr(value, "dist", value)
-    name = str(getattr(law, "name", ""))
-    if isinstance(law, stats.rv_continuous) and type(getattr(stats, name, None)) is type(law):
-        return "distribution", (name, None if law is value else encode((value.args, value.kwds)))
+    if is_named_law(law):
+        return "distribution", (law.name, None if law is value else encode((value.args, value.kwds)))
     try:
         return "pickle", (what, pickle.dumps(value, protocol=4))
     except Exception:  # each library refuses in its own way
         return encode(Unavailable(what))
 
 
-def _zone(time: pd.Timestamp) -> str | float | None:
-    """The name of a time zone, or else its offset in seconds."""
+def is_named_law(value: Any) -> bool:
+    """Whether this is one of the distributions of ``scipy.stats``, which its name is enough to restore."""
+    is_law = isinstance(value, stats.rv_continuous | stats.rv_discrete)
+    return is_law and type(getattr(stats, str(value.name), None)) is type(value)
+
+
+def _zone(time: pd.Timestamp) -> Any:
+    """The name of a time zone, or else its offset in seconds, with the zone itself if it is more than that.
+
+    Patsy's column names hold the zone as it prints, so it must come back as it was.
+    """
     if time.tz is None:
         return None
-    return getattr(time.tz, "key", None) or getattr(time.tz, "zone", None) or time.utcoffset().total_seconds()
+    name, offset = getattr(time.tz, "key", None) or getattr(time.tz, "zone", None), time.utcoffset()
+    if name and type(time.tz).__module__.startswith("dateutil"):
+        return f"dateutil/{name}"
+    if name or repr(time.tz) == repr(timezone(offset)):
+        return name or offset.total_seconds()
+    return offset.total_seconds(), encode(time.tz)
 
 
-def _timestamp(instant: Any, zone: str | float | None) -> pd.Timestamp:
+def _timestamp(instant: Any, zone: Any) -> pd.Timestamp:
     time = pd.Timestamp(decode(instant))
-    if zone is None:
-        return time
-    return time.tz_localize("UTC").tz_convert(
-        zone if isinstance(zone, str) else timezone(timedelta(seconds=zone))
-    )
+    if isinstance(zone, tuple):
+        own = decode(zone[1])
+        zone = zone[0] if isinstance(own, Unavailable) else own
+    if isinstance(zone, float):
+        zone = timezone(timedelta(seconds=zone))
+    return time if zone is None else time.tz_localize("UTC").tz_convert(zone)
+
+
+def _partial(function: Any, args: Any, keywords: Any) -> Any:
+    return function if isinstance(function, Unavailable) else functools.partial(function, *args, **keywords)
 
 
 def _distribution(name: str, arguments: Any) -> Any:
@@ -192,7 +226,38 @@ def _distribution(name: str, arguments: Any) -> Any:
 def _unpickled(what: str, content: bytes) -> Any:
     if what.endswith("_gen") and b"scipy.stats" in content[:60] and hasattr(stats, what[:-4]):
         return getattr(stats, what[:-4])  # version 1 has a link's distribution as a pickle, tied to its NumPy
-    return _or_unavailable(what, lambda: pickle.loads(content))
+    found = _or_unavailable(what, lambda: pickle.loads(content))
+    if isinstance(found, Unavailable):
+        return _or_unavailable(what, lambda: _Translator(io.BytesIO(content)).load())
+    return found
+
+
+class _Translator(pickle.Unpickler):
+    """Reads what was pickled beside other versions of NumPy and SciPy, or beside pytz."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        if module == "pytz" and name in _PYTZ:
+            return _PYTZ[name]
+        if module.startswith("numpy.random"):  # each of SciPy's distributions carries a generator
+            return _Ignored
+        try:
+            return super().find_class(module, name)
+        except (ImportError, AttributeError):
+            public = "numpy.core" + module[11:] if module.startswith("numpy._core") else module.split("._")[0]
+            return super().find_class(public, name)
+
+
+class _Ignored:
+    def __init__(self, *args: Any) -> None: ...
+
+    def __setstate__(self, state: Any) -> None: ...
+
+
+_PYTZ: dict[str, Callable[..., Any]] = {
+    "_p": lambda name, *_: ZoneInfo(name),
+    "_UTC": lambda: timezone.utc,
+    "FixedOffset": lambda minutes: timezone(timedelta(minutes=minutes)),
+}
 
 
 def _array(dtype: str, shape: tuple[int, ...], order: Any, content: bytes) -> Any:
@@ -241,6 +306,8 @@ _DECODERS: dict[str, Callable[[Any], Any]] = {
     "timestamp": lambda c: _timestamp(*c),
     "timedelta": lambda c: pd.Timedelta(decode(c)),
     "period": lambda c: pd.Period(ordinal=c[0], freq=c[1]),
+    "categories": lambda c: pd.CategoricalDtype(*decode(c)),
+    "partial": lambda c: _partial(*decode(c)),
     "patsy": lambda c: getattr(patsy.builtins, c),
     "distribution": lambda c: _distribution(*c),
 }
@@ -278,7 +345,7 @@ def reduce(state: Any) -> tuple[Any, ...]:
 
 
 def duplicate(value: Any) -> Any:
-    """A deep copy of records. It shares the functions and other objects that came from the user's scope."""
+    """A deep copy of records. It shares the user's functions, and other objects that are no containers."""
     if type(value) in _NAMES:
         return type(value)(**{f.name: duplicate(getattr(value, f.name)) for f in dataclasses.fields(value)})
     if type(value) in (list, tuple):
@@ -287,4 +354,4 @@ def duplicate(value: Any) -> Any:
         return {key: duplicate(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | pd.Series | pd.DataFrame | family.Family):
         return copy.deepcopy(value)
-    return value
+    return copy.copy(value) if isinstance(value, dict | list | set) else value

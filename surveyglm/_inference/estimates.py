@@ -3,17 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from .._base import records
 from .._base.arrays import Array, root
 from .._base.summary import Facts, Printable, Summary
 from .intervals import estimate_frame, exponentiated, probability_limits
 
 E = TypeVar("E", bound="Estimates")
+_KINDS: dict[str, type[Estimates]] = {}
+
+
+@records.record("estimates")
+@dataclass(frozen=True, eq=False)
+class _Saved:
+    """The saved form of `Estimates`. The names of its classes and their attributes are part of the format."""
+
+    kind: str
+    attributes: dict[str, Any]
+
+    def revive(self) -> Estimates:
+        found = object.__new__(Estimates if self.kind == "Estimates" else _KINDS[self.kind])
+        vars(found).update(self.attributes)
+        return found
+
+
+records.REVIVERS[_Saved] = _Saved.revive
 
 
 class Estimates(Printable):
@@ -28,6 +48,15 @@ class Estimates(Printable):
     ) -> None:
         self._title, self._params, self._cov, self._df = title, params, cov, df
         self._facts, self._notes = list(facts), list(notes)
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("surveyglm."):
+            _KINDS[cls.__name__] = cls
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if type(self) not in (Estimates, *_KINDS.values()):  # a user's subclass
+            return object.__new__, (type(self),), vars(self)
+        return records.reduce(_Saved(type(self).__name__, vars(self)))
 
     def _defined_by(self: E, meaning: Mapping[str, Any]) -> E:
         self._meaning = dict(meaning)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -39,9 +40,10 @@ class PooledResults(Estimates):
         self._complete_df = np.min([_complete_df(part) for part in parts], axis=0)
         total = self._within + self._between
         self._share = divide(self._between.diagonal(), total.diagonal())
-        self._ratio_name = (
-            partial(ratio_name, _family_of(first)) if isinstance(first, SurveyResults) else None
-        )
+        self._ratio_name: Any = None
+        if isinstance(first, SurveyResults):
+            with suppress(SurveyError):
+                self._ratio_name = ratio_name(_family_of(first))
         self._contrasts_of = first._term_contrasts if isinstance(first, DomainMeans) else None
         self._terms: Terms | None = first.model._spec.terms if isinstance(first, SurveyResults) else None
         facts = [
@@ -75,9 +77,10 @@ class PooledResults(Estimates):
             estimate, se = frame.loc[own, ["estimate", "se"]].to_numpy().T
             frame.loc[own, ["lower", "upper"]] = log_limits(estimate, se, self._df[own], alpha)
         if exponentiate:
-            if self._ratio_name is None:
+            if self._terms is None:
                 raise SurveyError("exponentiate=True gives ratios only for pooled models.")
-            frame = exponentiated(frame, self._ratio_name())
+            name = self._ratio_name or partial(ratio_name, None)  # which says what links give ratios
+            frame = exponentiated(frame, name() if callable(name) else name)  # plain pickles hold a function
         return frame.assign(df=self.df, fmi=self.fmi)
 
     def summary(

@@ -12,6 +12,7 @@ import statsmodels.api as sm
 
 import surveyglm as sg
 from surveyglm._base.records import FORMAT_VERSION
+from surveyglm._inference.estimates import Estimates
 from tests.estimators import MODELS
 from tests.helpers import MAKERS, REFERENCE, glm, survey
 
@@ -39,6 +40,8 @@ def samples():
     means = sg.DomainMeans.from_data(data, "z", "a", design=MAKERS["stratified"](data))
     for name in ("average", "jackknife"):
         out[name] = sg.SurveyTable.from_data(data, ["a", "b"], design=MAKERS[name](data))
+    out["margins"] = out["glm"].predictive_margins("a")
+    out["pooled"] = sg.pool([glm(f"{name} ~ a", data, MAKERS["stratified"](data)) for name in "zx"])
     return {**out, "table": table, "means": means, "test": table.test_independence()}
 
 
@@ -46,6 +49,8 @@ def numbers(saved):
     """What can be read from a saved object, and computed anew from it."""
     if isinstance(saved, sg.CorrectedTest):
         return saved.summary_frame().pvalue.tolist()
+    if isinstance(saved, Estimates) and not isinstance(saved, sg.DomainMeans):
+        return saved.summary_frame().to_numpy().ravel().tolist()
     if isinstance(saved, sg.SurveyTable):
         shares = [] if saved._data.totals is None else saved.crosstab("index").to_numpy().ravel()
         return [*saved.deff, saved.test_independence().pvalue, *shares]
