@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import contextlib
 import re
 import unicodedata
 from collections.abc import Callable, Container, Iterable, Iterator
@@ -98,9 +99,9 @@ def compared(node: ast.AST) -> list[ast.expr]:
 def check_comparisons(code: ast.AST, column: Callable[[str], Any]) -> None:
     """Warn where labels are compared with a number.
 
-    `column` gives the Series that a name stands for, if any.
+    `column` gives the Series or other value that a name stands for, if any.
     """
-    for name, number in _against_numbers(code):
+    for name, number in _against_numbers(code, column):
         series = column(name)
         if not isinstance(series, pd.Series) or pd.api.types.is_numeric_dtype(series.dtype):
             continue
@@ -113,8 +114,16 @@ def check_comparisons(code: ast.AST, column: Callable[[str], Any]) -> None:
             )
 
 
-def _against_numbers(code: ast.AST) -> Iterator[tuple[str, Any]]:
+def _against_numbers(code: ast.AST, value_of: Callable[[str], Any]) -> Iterator[tuple[str, Any]]:
     for operands in map(compared, ast.walk(code)):
         parts = [part for each in operands for part in getattr(each, "elts", [each])]
-        numbers = [part.value for part in parts if isinstance(part, ast.Constant) and is_number(part.value)]
+        numbers = [value for part in parts for value in _values(part, value_of) if is_number(value)]
         yield from ((each.id, numbers[0]) for each in operands if numbers and isinstance(each, ast.Name))
+
+
+def _values(node: ast.expr, value_of: Callable[[str], Any]) -> Iterable[Any]:
+    """What a literal or a name holds, unless that is a column."""
+    with contextlib.suppress(ValueError, TypeError):
+        value = value_of(node.id) if isinstance(node, ast.Name) else ast.literal_eval(node)
+        return list(value) if isinstance(value, list | tuple | set | range | np.ndarray) else [value]
+    return []

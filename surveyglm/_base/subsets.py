@@ -54,12 +54,14 @@ def _run_query(frame: pd.DataFrame, query: str) -> Any:
     keys = iter(quoted)
     # In a query & and | bind as loosely as "and" and "or".
     code = re.sub(r"`[^`]*`", lambda _: next(keys), query).replace("@", "_at").replace("&", " and ")
+    scope = caller_namespace()
+    known = {**{f"_at{name}": scope.get(name) for name in re.findall(r"@(\w+)", query)}, **used}
     with contextlib.suppress(SyntaxError):
         tree = ast.parse(code.replace("|", " or ").strip(), mode="eval")
-        check_comparisons(tree, lambda name: used.get(quoted.get(name, name)))
+        check_comparisons(tree, lambda name: known.get(quoted.get(name, name)))
     try:
         view = pd.DataFrame(used, index=frame.index, copy=False)
-        return view.eval(query, engine="python", local_dict=caller_namespace(), global_dict={})
+        return view.eval(query, engine="python", local_dict=scope, global_dict={})
     except Exception as error:
         raise SurveyError(f"subset={query!r} cannot be evaluated: {error}") from error
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import ast
 import builtins
+import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any
 
@@ -14,15 +15,25 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from .._base.columns import narrow_float, suggestion
+from .._base.columns import narrow_float, plain, suggestion
 from .._base.errors import SurveyError
 from .._base.labels import check_comparisons, compared
-from .._base.records import Unavailable, record
+from .._base.records import Unavailable, duplicate, record
+from .._base.subsets import aligned, take_rows
 
 _PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _MODULES = {"np": np, "pd": pd}
 # Methods whose argument is a table to look values up in, however long it is.
-_LOOKING_UP = {"map", "replace", "isin"}
+LOOKING_UP = {"map", "replace", "isin"}
+BY_POSITION = {
+    *("shift", "diff", "pct_change", "rolling", "expanding", "ewm", "ffill", "bfill", "interpolate", "roll"),
+    *("cumsum", "cumprod", "cummax", "cummin", "cumcount", "gradient", "duplicated"),
+}
+# Functions whose value can jump with the last bit of an argument.
+_JUMPING = {
+    *("less", "less_equal", "greater", "greater_equal", "equal", "not_equal", "replace"),
+    *("floor", "ceil", "trunc", "sign", "heaviside"),
+}
 _FROM_R = {
     "factor": "C()",
     "offset": "the argument offset=",
@@ -47,6 +58,8 @@ class Expression:
         What else the code takes from the user's scope.
     private : tuple or None
         The names in `namespace` that may hold respondents' values. None if that was not looked into.
+    by_position : bool
+        Whether a function of the user's gives a row a value from its neighbours.
     """
 
     name: str
@@ -54,6 +67,7 @@ class Expression:
     variables: tuple[str, ...]
     namespace: dict[str, Any]
     private: tuple[str, ...] | None = None
+    by_position: bool = False
 
     @property
     def is_bare(self) -> bool:
@@ -84,7 +98,7 @@ class Expression:
                 value()
         factor = patsy.EvalFactor(self.code)
         state: dict[str, Any] = {}
-        environment = patsy.EvalEnvironment([self.namespace, _MODULES])
+        environment = patsy.EvalEnvironment([self.namespace, _MODULES, {"_narrowed": _narrowed}])
         return factor, state, self._guarded(factor.memorize_passes_needed, state, environment)
 
     def _renamed(self, data: Mapping[str, Any]) -> dict[str, Any]:
@@ -109,9 +123,55 @@ def parse(name: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> Expressio
     resolver = _Resolver(name, frame, scope)
     tree = resolver.visit(tree)
     given = {f"_v{i}": frame[v] if v in frame.columns else scope[v] for i, v in enumerate(resolver.variables)}
-    check_comparisons(tree, given.get)
-    code = ast.unparse(_Narrower(given).visit(tree))
-    return Expression(name, code, tuple(resolver.variables), resolver.namespace)
+    namespace = duplicate(resolver.namespace)
+    check_comparisons(tree, {**namespace, **given}.get)
+    code = ast.unparse(_Narrower(given, namespace).visit(tree))
+    expression = Expression(name, code, tuple(resolver.variables), namespace)
+    return replace(expression, by_position=_hides_a_lag(expression, list(given.values()), frame))
+
+
+def is_users_own(value: Any) -> bool:
+    """Whether this is a function, or a module of them, whose workings are not known here."""
+    if isinstance(value, ModuleType):
+        module = value.__name__
+    elif callable(value) or hasattr(value, "predict") or hasattr(value, "transform"):
+        module = getattr(value, "__module__", None) or type(value).__module__
+    else:
+        return False
+    return module.split(".")[0] not in ("numpy", "pandas", "scipy", "patsy")
+
+
+def _hides_a_lag(expression: Expression, given: list[Any], frame: pd.DataFrame) -> bool:
+    """Whether a user's function names a lag or the like, or gives other values when rows are shuffled."""
+    own = [each for each in expression.namespace.values() if is_users_own(each)]
+    if not (own and given):
+        return False
+
+    def on(rows: Any) -> Any:
+        taken = take_rows(data, rows)
+        raw = expression.evaluate(taken, expression.learn(taken))
+        return np.asarray(raw.data if hasattr(raw, "contrast") else raw)
+
+    order = np.random.default_rng(0).permutation(len(frame))
+    try:
+        data = {v: _as_column(each, frame) for v, each in zip(expression.variables, given, strict=True)}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            first, second = on(np.arange(len(frame)))[order], on(order)
+    except (ValueError, IndexError):  # it needs complete rows, or its fault is reported when it is fitted
+        return False
+    if any(BY_POSITION.intersection(each.__code__.co_names) for each in own if hasattr(each, "__code__")):
+        return True
+    if first.dtype.kind != "f" or first.shape != second.shape:
+        return not pd.DataFrame(first.ravel()).equals(pd.DataFrame(second.ravel()))
+    size = np.abs(first[np.isfinite(first)]).mean() if np.isfinite(first).any() else 0
+    return not np.allclose(first, second, 1e-4, 1e-4 * size, equal_nan=True)  # sums round by their order
+
+
+def _as_column(value: Any, frame: pd.DataFrame) -> Any:
+    if isinstance(value, pd.Series | pd.DataFrame):
+        value = aligned(value, frame, "The formula")
+    return plain(pd.Series(value, index=frame.index)) if np.ndim(value) == 1 else value
 
 
 def holds_rows(value: Any, n_rows: int) -> bool:
@@ -122,20 +182,37 @@ def holds_rows(value: Any, n_rows: int) -> bool:
     return isinstance(value, kinds) and value.shape[:1] == (n_rows,)
 
 
-class _Narrower(ast.NodeTransformer):
-    """Columns are widened for arithmetic. In a comparison one of single precision goes back to it."""
+def _narrowed(values: Any, dtype: str) -> Any:
+    """A widened column as it was. Typed values, and the steps of a derivative, keep their precision."""
+    narrow = values.astype(dtype)
+    return narrow if np.array_equal(narrow, values, equal_nan=True) else values
 
-    def __init__(self, given: Mapping[str, Any]) -> None:
-        self.given, self.comparing = given, False
+
+class _Narrower(ast.NodeTransformer):
+    """Columns are widened for arithmetic. Where one of single precision may be compared, it goes back."""
+
+    def __init__(self, given: Mapping[str, Any], namespace: Mapping[str, Any]) -> None:
+        self.given, self.namespace, self.form = given, namespace, ""
 
     def visit(self, node: ast.AST) -> Any:
         if isinstance(node, ast.Name):
-            narrow = self.comparing and narrow_float(self.given.get(node.id))
-            return ast.parse(f"{node.id}.astype({narrow!r})", mode="eval").body if narrow else node
-        outer, self.comparing = self.comparing, self.comparing or bool(compared(node))
+            narrow = self.form and narrow_float(self.given.get(node.id))
+            return ast.parse(self.form.format(node.id, narrow), mode="eval").body if narrow else node
+        outer = self.form
+        if compared(node):
+            self.form = "{}.astype({!r})"
+        elif isinstance(node, ast.Call) and self._may_compare(node):
+            self.form = outer or "_narrowed({}, {!r})"
         self.generic_visit(node)
-        self.comparing = outer
+        self.form = outer
         return node
+
+    def _may_compare(self, call: ast.Call) -> bool:
+        function = self.namespace.get(getattr(call.func, "id", ""))
+        named = (getattr(each, "id", "") for each in (*ast.walk(call.func), *call.args))
+        return getattr(call.func, "attr", getattr(function, "__name__", None)) in _JUMPING or any(
+            is_users_own(self.namespace.get(name)) for name in named
+        )
 
 
 class _Resolver(ast.NodeTransformer):
@@ -145,9 +222,39 @@ class _Resolver(ast.NodeTransformer):
         self.namespace: dict[str, Any] = {}
         self.tables: list[ast.AST] = []
 
+    def visit(self, node: ast.AST) -> Any:
+        if isinstance(node, ast.Lambda | ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp):
+            raise SurveyError(
+                f"{self.factor} cannot be evaluated: patsy takes no lambdas or comprehensions. Define a "
+                "function and call it by name."
+            )
+        value = self._statistic(node) if isinstance(node, ast.Call | ast.Subscript) else None
+        if value is None:
+            return super().visit(node)
+        name = f"_statistic{len(self.namespace)}"
+        self.namespace[name] = value
+        return ast.Name(name, ast.Load())
+
+    def _statistic(self, node: ast.expr) -> Any:
+        """The value of code that sums up an outside column, as ``ref.mean()`` does, on all of its rows."""
+        names, n_rows = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}, len(self.frame)
+        if any(name == "Q" or name in self.frame.columns for name in names) or not any(
+            holds_rows(self.scope.get(name), n_rows) for name in names
+        ):
+            return None
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                value = eval(ast.unparse(node), {**_MODULES, **self.scope})
+        except Exception:  # it is evaluated again with the rest, and reported then
+            return None
+        is_table = isinstance(value, np.ndarray | pd.Series | pd.Index | list | tuple | dict)
+        is_short = is_table and 2 * np.size(np.array(value, dtype=object)) <= n_rows
+        return value if pd.api.types.is_scalar(value) or is_short else None
+
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if not isinstance(node.func, ast.Name):
-            if getattr(node.func, "attr", None) in _LOOKING_UP:
+            if getattr(node.func, "attr", None) in LOOKING_UP:
                 self.tables += node.args[-1:]
             return self.generic_visit(node)
         called = node.func.id

@@ -14,38 +14,40 @@ from .._base import subsets
 from .._base.arrays import Array
 from .._base.errors import SurveyError
 from .coding import Factor, Value
-from .expressions import Expression
+from .expressions import BY_POSITION, Expression, is_users_own
 
-_BY_POSITION = {
-    *("shift", "diff", "pct_change", "rolling", "expanding", "ewm", "ffill", "bfill", "interpolate", "roll"),
-    *("cumsum", "cumprod", "cummax", "cummin", "cumcount", "gradient", "duplicated"),
-}
 _OVER_ROWS = {
     *("mean", "median", "average", "mode", "std", "var", "sem", "sum", "prod", "min", "max", "amin", "amax"),
     *("quantile", "percentile", "ptp", "count", "len", "nunique", "unique", "value_counts", "any", "all"),
     *("rank", "rankdata", "argsort", "sort", "sorted", "sort_values", "idxmax", "idxmin", "argmax", "argmin"),
-    *("qcut", "factorize", "get_dummies", "groupby", "zscore", "winsorize", "corr", "cov", "norm"),
+    *("qcut", "factorize", "get_dummies", "groupby", "zscore", "winsorize", "corr", "cov"),
 }
 _OF_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 _PROBE_ROWS = 2000
 
 
 def _calls(expression: Expression) -> Iterator[tuple[str, ast.Call]]:
-    """The name of each function that is called on a variable, less those that are told another axis."""
+    """The name of each library function that is called on a variable, less those that work within a row."""
     for node in ast.walk(ast.parse(expression.code, mode="eval")):
-        if (
-            isinstance(node, ast.Call)
-            and _reads_rows(node)
-            and all(each.arg != "axis" for each in node.keywords)
-        ):
+        if isinstance(node, ast.Call) and _reads_rows(node) and not _may_stay_in_row(node):
             name = getattr(node.func, "attr", None) or getattr(node.func, "id", "")
-            if not (isinstance(node.func, ast.Name) and _is_users_own(expression.namespace.get(name))):
+            if not (isinstance(node.func, ast.Name) and is_users_own(expression.namespace.get(name))):
                 yield name, node
 
 
-def _is_users_own(function: Any) -> bool:
-    library = (getattr(function, "__module__", None) or "").split(".")[0]
-    return function is not None and library not in ("numpy", "pandas", "scipy")
+def _may_stay_in_row(call: ast.Call) -> bool:
+    """Whether this is a method of text, or is told an axis: by name, or by position after several columns."""
+    owner = getattr(call.func, "value", None)
+    stacks = any(isinstance(each, ast.List | ast.Tuple) and _reads_rows(each) for each in ast.walk(call))
+    return (
+        getattr(owner, "attr", None) in ("str", "char", "strings")
+        or any(each.arg == "axis" for each in call.keywords)
+        or (
+            stacks
+            and getattr(call.func, "attr", None) not in BY_POSITION
+            and any(ast.unparse(each) in ("0", "1", "-1") for each in call.args)
+        )
+    )
 
 
 def _reads_rows(node: ast.AST) -> bool:
@@ -54,7 +56,7 @@ def _reads_rows(node: ast.AST) -> bool:
 
 def goes_by_position(expression: Expression) -> bool:
     """Whether a row's value depends on its neighbours, as a lag's does."""
-    return any(name in _BY_POSITION for name, _ in _calls(expression))
+    return expression.by_position or any(name in BY_POSITION for name, _ in _calls(expression))
 
 
 def handles_missing(expression: Expression) -> bool:
@@ -74,7 +76,7 @@ def is_row_wise(factor: Factor, value: Value, data: Mapping[str, Any]) -> bool:
         bins = [*call.args[1:2], *(each.value for each in call.keywords if each.arg == "bins")]
         if name == "cut" and any(isinstance(each, ast.Constant) for each in bins):
             return False
-        if name.removeprefix("nan") in _OVER_ROWS | _BY_POSITION:
+        if name.removeprefix("nan") in _OVER_ROWS | BY_POSITION:
             return False
     used = {name: data[name] for name in expression.variables}
     probe = factor if value.numbers is not None else replace(factor, levels=[])

@@ -1,12 +1,14 @@
 """Formulas, families and keywords as people bring them."""
 
 import unicodedata
+from collections import OrderedDict
 
 import numpy as np
 import pandas as pd
 import patsy
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 
 import surveyglm as sg
 from tests.estimators import MODELS
@@ -346,3 +348,115 @@ def test_a_label_is_no_spreadsheet_formula(data, design):
     data["a"] = data.a.map({"p": "=1+1", "q": "@x", "r": "-2+3"})
     text = sg.DomainMeans.from_data(data.assign(z=-data.z), "z", "a", design=design).summary().as_csv()
     assert all(f"\n'{label},-" in text for label in data.a)
+
+
+def fit_with(formula, data, design, subset=None, **scope):
+    with listening():
+        return GLM.from_formula(formula, data, design=design, subset=subset, eval_env=scope).fit()
+
+
+def poor(ratio):
+    return ratio < 1.3
+
+
+@pytest.mark.parametrize(
+    "term", ["poor(pir)", "pir.pipe(poor)", "np.less(pir, 1.3)", "less(pir, 1.3)", "pir.replace(1.3, 0)"]
+)
+def test_a_function_gets_single_precision(single, design, term):
+    scope = {"poor": poor, "less": np.less, "np": np}
+    result = fit_with(f"z ~ {term}", single, design, **scope)
+    expected = eval(term, {**scope, "pir": single.pir.astype("float32")})
+    close(result.model.exog[:, 1], expected.astype(float))
+    close(result.predict(single), result.fittedvalues)
+    close(result.predict({"pir": [1.3]}), result.fittedvalues[single.c == 2].iloc[0])
+
+
+def test_single_precision_does_not_blur_a_derivative(single, design):
+    found = fit_with("z ~ square(pir)", single, design, square=lambda v: v**2).get_margeff()
+    close(found.params, glm("z ~ I(pir**2)", single, design).get_margeff().params, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "lag",
+    [
+        lambda v, t: v.shift(),
+        lambda v, t: np.r_[np.nan, v.to_numpy()[:-1]],
+        lambda v, t: v[t.sort_values().index].shift().reindex(v.index),
+    ],
+)
+def test_a_lag_in_a_function_sees_the_whole_frame(data, design, lag):
+    found = fit_with("xm ~ lag(x, u)", data, design, "c > 1", lag=lag)
+    expected = glm("xm ~ made", data.assign(made=lag(data.x, data.u)), design, subset="c > 1")
+    close([*found.params, found.nobs], [*expected.params, expected.nobs])
+
+
+def test_other_functions_see_the_fitted_rows(data, design):
+    centred = fit_with("z ~ f(x)", data, design, "x > 0", f=lambda v: v - v.mean())
+    assert abs(centred.model.exog[:, 1].mean()) < 1e-12
+    whole = fit_with("z ~ f(xm)", data, design, f=lambda v: (9 * v).astype(int) * np.diff([1, 3]))
+    assert whole.nobs == data.xm.count()
+
+
+@pytest.mark.parametrize("statistic", ["d.x.median()", "ref.mean()", "np.quantile(d['x'], .7)", "len(d)"])
+def test_a_statistic_of_an_outside_column_is_of_all_its_rows(data, design, statistic):
+    scope = {"d": data, "ref": data.x.copy(), "np": np}
+    result = fit_with(f"z ~ I(x - {statistic})", data, design, "x > 0", **scope)
+    close(result.model.exog[:, 1], data.x[data.x > 0] - eval(statistic, scope))
+    close(result.predict(data[data.x > 0]), result.fittedvalues)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(x + a.str.count('p'))",
+        "np.max([x, u], 0)",
+        "np.column_stack([x, u]).sum(1)",
+        "stats.norm(x, 1).cdf(0)",
+    ],
+)
+def test_a_name_alone_does_not_stop_prediction(data, design, term):
+    result = fit_with(f"z ~ {term}", data, design, stats=stats)
+    close(result.predict(data.head()), result.fittedvalues.head())
+
+
+@pytest.mark.parametrize(
+    "term", ["I(x / np.linalg.norm(x))", "I(x - np.max([x, u]))", "I(x - np.column_stack([x, u]).sum(0)[0])"]
+)
+def test_the_same_names_across_rows_do_not_predict(data, design, term):
+    with pytest.raises(sg.SurveyError, match="depends on the other rows"):
+        glm(f"z ~ {term}", data, design).predict(data.head())
+
+
+@pytest.mark.parametrize("kind", [dict, OrderedDict, pd.Series])
+def test_a_table_is_not_shared_with_the_user(data, design, kind):
+    recode = kind({"p": 1, "q": 5, "r": 2})
+    result = fit_with("z ~ a.map(recode)", data, design, recode=recode)
+    recode["p"] = 9
+    close(result.predict(data), result.fittedvalues)
+
+
+@pytest.mark.parametrize(
+    ("term", "subset"),
+    [
+        ("I(x + (a == two))", None),
+        ("I(x + a.isin(few))", None),
+        ("I(x + (a == -1))", None),
+        ("x", "a != @two"),
+    ],
+)
+def test_labels_against_a_named_number(data, design, term, subset):
+    with pytest.warns(sg.SurveyWarning, match="a is compared with the number"):
+        GLM.from_formula(
+            f"z ~ {term}", data, design=design, subset=subset, eval_env={"two": 2, "few": [1, 2]}
+        )
+
+
+def test_statsmodels_defaults_pass(data, design):
+    model = GLM.from_formula("z ~ x", data, design=design)
+    close(model.fit(cov_type="nonrobust", optim_hessian="eim", skip_hessian=True).bse, model.fit().bse)
+
+
+@pytest.mark.parametrize("term", ["x.apply(lambda v: v**2)", "I([v for v in x])"])
+def test_a_lambda_is_refused_as_one(data, design, term):
+    with pytest.raises(sg.SurveyError, match="no lambdas or comprehensions"):
+        glm(f"z ~ {term}", data, design)

@@ -19,7 +19,10 @@ _INSTEAD = {
     "use_t": "Tests use t on the design's df. For the normal law, pass fit(df=np.inf).",
 }
 # These steer or report statsmodels' own optimisers. The solver here always runs to the maximum.
-FIT = ("disp", "start_params", "method", "tol", "atol", "rtol", "full_output", "max_start_irls", "wls_method")
+FIT = (
+    *("disp", "start_params", "method", "tol", "atol", "rtol", "tol_criterion", "full_output"),
+    *("max_start_irls", "wls_method", "attach_wls", "optim_hessian", "skip_hessian"),
+)
 
 
 class KeywordError(SurveyError, TypeError):
@@ -29,6 +32,8 @@ class KeywordError(SurveyError, TypeError):
 def check_keywords(given: Mapping[str, Any], harmless: tuple[str, ...] = ()) -> None:
     for name, value in given.items():
         if name in harmless or (name in _INSTEAD and (value is None or (name == "use_t" and value))):
+            continue
+        if name == "cov_type" and isinstance(value, str) and value == "nonrobust":  # statsmodels' default
             continue
         advice = _INSTEAD.get(name) or suggestion(name, ["design", "family", "subset", "maxiter", *harmless])
         raise KeywordError(f"Got an unexpected keyword argument {name!r}. {advice.strip()}".strip())
