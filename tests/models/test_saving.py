@@ -19,7 +19,7 @@ import pandas as pd
 import patsy
 import pytest
 import statsmodels.api as sm
-from scipy import stats
+from scipy import special, stats
 from statsmodels.distributions import ECDF
 
 import surveyglm as sg
@@ -275,3 +275,89 @@ def test_a_copy_keeps_local_functions_and_stands_alone(data, design, duplicate):
     twin.remove_data()
     assert type(twin) is type(result)
     close([twin.predict(data), duplicate(result.model).fit().predict(data)], [result.fittedvalues] * 2)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "C(number.isin(flagged), levels=[False, True])",
+        "text.astype(int).isin(flagged)",
+        "np.interp(c, xs, ys)",
+        "np.digitize(x, xs)",
+        "np.digitize(x, few)",
+        "curve(c)",
+    ],
+)
+def test_short_lists_of_respondents_do_not_stay(data, design, term):
+    data = data.assign(number=7_700_000 + data.index, text=(7_700_000 + data.index).astype(str))
+    xs, ys = np.sort(data.x[:40]), data.z[:40].to_numpy()
+    scope = {"flagged": data.number[::20].tolist(), "xs": xs, "ys": ys, "few": xs[::10]}
+    scope["curve"] = functools.partial(np.interp, xp=xs, fp=ys)
+    with listening():
+        result = sg.SurveyGLM.from_formula(f"z ~ {term}", data, design=design, eval_env=scope).fit()
+    with pytest.raises(sg.SurveyError, match="remove_data"):
+        reloaded(result, remove_data=True).predict(data)
+
+
+@pytest.mark.parametrize(
+    "term", ["norm.cdf(x)", "law.cdf(x)", "a.astype(kind)", "clipped(x)", "poly(x)", "np.digitize(row, grid)"]
+)
+def test_objects_without_rows_stay(data, design, term):
+    scope = {
+        "norm": stats.norm,
+        "law": stats.norm(0.5, scale=2),
+        "kind": pd.CategoricalDtype(list("rqp"), ordered=True),
+        "clipped": functools.partial(np.clip, a_min=-1, a_max=1),
+        "grid": np.arange(0, 300, 20),
+        "poly": np.poly1d([0.5, 0.25]),
+    }
+    data = data.assign(row=data.index)
+    result = sg.SurveyGLM.from_formula(f"z ~ {term}", data, design=design, eval_env=scope).fit()
+    close(reloaded(result, remove_data=True).predict(data), result.fittedvalues)
+
+
+@pytest.mark.parametrize(
+    "zone", ["dateutil/Europe/London", "dateutil/UTC", datetime.timezone(datetime.timedelta(hours=1), "Ours")]
+)
+def test_a_zone_without_a_standard_name(data, design, zone):
+    try:
+        data = data.assign(day=pd.to_datetime(100 * data.c, unit="D").dt.tz_localize(zone))
+    except AttributeError:
+        pytest.skip("this pandas cannot use this dateutil's zones")
+    result = glm("z ~ C(day)", data, design)
+    close(reloaded(result).predict(data), result.fittedvalues)
+
+
+def test_a_time_of_version_1_opens_without_pytz(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pytz", None)
+    start = b"cpandas._libs.tslibs.timestamps\n_unpickle_timestamp\n(I1577854800000000000\nN"
+    for zone, content in {
+        "America/New_York": b"cpytz\n_p\n(VAmerica/New_York\nI-18000\nI0\nVEST\ntR",
+        "UTC": b"cpytz\n_UTC\n(tR",
+        "+05:30": b"cpytz\nFixedOffset\n(I330\ntR",
+    }.items():
+        found = records.restore(1, ("pickle", ("Timestamp", start + content + b"I10\ntR.")))
+        assert repr(found) == repr(pd.Timestamp("2020-01-01 05:00Z").tz_convert(zone))
+
+
+def test_what_another_scipy_pickled():
+    assert records.restore(1, ("pickle", ("expit", b"cscipy.special._moved\nexpit\n."))) is special.expit
+    content = pickle.dumps(stats.t(5), protocol=2).replace(b"MT19937", b"MT00000")
+    law = records.restore(1, ("pickle", ("rv_continuous_frozen", content)))
+    assert law.ppf(0.9) == stats.t(5).ppf(0.9)
+    with pytest.raises(sg.SurveyError, match="law was not restored"):
+        records.restore(1, ("pickle", ("law", b"cnowhere\nlaw\n."))).ppf(0.9)
+
+
+def test_margins_and_pooled_results_need_no_other_library_to_open(data, design):
+    fits = [glm("y ~ a + x", data, design, sm.families.Binomial(), subset=f"c != {c}") for c in (1, 2)]
+    margins = fits[0].predictive_margins("a")
+    means = sg.pool([sg.DomainMeans.from_data(data, name, "a", design=design) for name in "zx"])
+    for each in (margins, margins.ratios(), margins.contrasts(), fits[0].get_margeff(), sg.pool(fits), means):
+        content = pickle.dumps(each)
+        assert b"pandas" not in content and b"numpy" not in content
+        loaded = pickle.loads(content)
+        assert type(loaded) is type(each) and str(loaded.summary()) == str(each.summary())
+    assert pickle.loads(pickle.dumps(means)).test_terms("a").pvalue == means.test_terms("a").pvalue
+    assert "odds_ratio" in pickle.loads(pickle.dumps(sg.pool(fits))).summary_frame(exponentiate=True)
+    assert len(sg.pool([margins, pickle.loads(pickle.dumps(margins))]).params) == 3
