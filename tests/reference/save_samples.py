@@ -41,7 +41,9 @@ def samples():
     for name in ("average", "jackknife"):
         out[name] = sg.SurveyTable.from_data(data, ["a", "b"], design=MAKERS[name](data))
     out["margins"] = out["glm"].predictive_margins("a")
-    out["pooled"] = sg.pool([glm(f"{name} ~ a", data, MAKERS["stratified"](data)) for name in "zx"])
+    out["pooled"] = sg.pool(
+        [glm("z ~ a", data, MAKERS["stratified"](data), subset=f"c != {c}") for c in (1, 2, 3)]
+    )
     return {**out, "table": table, "means": means, "test": table.test_independence()}
 
 
