@@ -23,6 +23,16 @@ from pathlib import Path
 
 from .report import print_table
 
+# Left out of every area: a survivor runs all of its area's tests, and these would take most of that time.
+SLOW = [
+    "models/test_log_linear.py::test_true_bounds_are_at_least_the_factor",
+    "models/test_log_linear.py::test_closed_form_equals_the_full_covariance_at_the_fitted_cells",
+    "models/test_saving.py::test_a_fresh_process_needs_no_data",
+]
+BY_HAND = "test_formulas_by_hand.py"
+ESTIMATES = [
+    f"estimates/test_{name}.py" for name in ("against_r", "domain_means", "reading", "subgroups", "table")
+]
 # Name: (patterns of source files within surveyglm/, test files or pytest node ids within tests/).
 AREAS = {
     "solver": (
@@ -34,34 +44,53 @@ AREAS = {
             "models/test_edges.py",
             "models/test_solver.py",
             "models/test_glm.py",
-            "properties/test_properties.py::test_what_converged_solves_its_equations",
+            *(
+                f"properties/test_properties.py::test_what_converged_solves_its_equations[{name}]"
+                for name in ("cloglog", "log binomial", "identity poisson")
+            ),
             "models/test_glm_against_r.py",
+            BY_HAND,
         ],
     ),
     "variance engine": (
         ["_design/*.py"],
-        ["design", "estimates/test_against_r.py", "estimates/test_subgroups.py", "estimates/test_table.py"],
+        [
+            "design",
+            "estimates/test_against_r.py",
+            "estimates/test_subgroups.py",
+            "estimates/test_table.py",
+            BY_HAND,
+        ],
     ),
     "tables and means": (
         [
             f"_estimates/{name}.py"
             for name in ("table*", "means*", "domain_means", "shares", "sums", "published")
         ],
-        ["estimates", "models/test_domain_glm.py", "models/test_log_linear.py"],
+        [*ESTIMATES, "models/test_domain_glm.py", "models/test_log_linear.py", BY_HAND],
     ),
     "corrections": (
         ["_inference/*.py"],
         [
             "inference",
-            "estimates",
+            *ESTIMATES,
             "models/test_edges.py",
             "models/test_domain_glm.py",
             "models/test_log_linear.py",
+            "models/test_sample_likelihood_errors.py::test_the_test_of_informativeness",
+            BY_HAND,
         ],
     ),
     "models": (
         ["_models/*.py", "_models/glm/*.py", "_models/cells/*.py"],
-        ["models"],
+        [
+            f"models/test_{name}.py"
+            for name in (
+                *("glm", "glm_against_r", "edges", "margins", "pooling"),
+                *("domain_glm", "log_linear", "saving", "statsmodels"),
+            )
+        ]
+        + [BY_HAND],
     ),
     "sample likelihood": (
         ["_models/sample_likelihood/*.py", "_numerics/selection.py", "_numerics/two_level.py"],
@@ -200,6 +229,7 @@ def passes(root, tests, timeout):
         # Python tells stale bytecode by a file's size and second, which two mutants can share.
         sys.dont_write_bytecode = not plugin.timing
         options = ["-x", "-q", "--tb=line", "--assert=plain", "-p", "no:cacheprovider"]
+        options += [f"--deselect=tests/{each}" for each in SLOW]
         status = int(sys.modules["pytest"].main([*options, *(f"tests/{each}" for each in tests)], [plugin]))
     except Exception:
         traceback.print_exc()
