@@ -13,8 +13,8 @@ from .errors import SurveyError
 
 Array = NDArray[Any]
 
-# Numbers in one block: a few such temporaries fit in a core's cache together.
-BLOCK_SIZE = 100_000
+# Numbers in one block: enough for threads to spend their time in NumPy, and few enough for the cache.
+BLOCK_SIZE = 800_000
 
 
 def blocks(n_rows: int, width: int, at_least: int = 256) -> Iterator[slice]:
@@ -28,6 +28,8 @@ def group_sums(values: Array, codes: Array, n_groups: int, weights: Array | None
     """Sums of the rows of a matrix by group, optionally weighted: `n_groups` by columns."""
     n = len(codes)
     entries = np.ones(n) if weights is None else weights
+    if values.ndim == 2 and not values.flags.c_contiguous and values.shape[1] <= 3:
+        return np.array([np.bincount(codes, column * entries, n_groups) for column in values.T]).reshape(-1, n_groups).T
     return sparse.csc_array((entries, codes, np.arange(n + 1)), shape=(n_groups, n)) @ values
 
 

@@ -13,12 +13,19 @@ from typing import Any
 import numpy as np
 
 
+NO_ROWS = "No rows are left after the subset, missing values and zero weights."
+
+
 class SurveyError(ValueError):
     """Input that surveyglm cannot analyse. The message names the cause and a remedy."""
 
 
 class UntestableError(SurveyError):
     """The data allow no test of this hypothesis, though they may of others. A table of tests goes on."""
+
+
+class NoRowsError(SurveyError):
+    """No row is left to analyse. Of one partition among several, that is no error."""
 
 
 class SurveyWarning(UserWarning):

@@ -50,7 +50,9 @@ def read_levels(series: pd.Series, name: Any = None) -> tuple[Array, pd.Index]:
 
 
 def read_groups(frame: pd.DataFrame, mask: Array | None = None) -> tuple[Array, pd.DataFrame]:
-    """The same for `group_rows`."""
+    """The same for `group_rows`. Without columns there is one group."""
+    if not frame.shape[1]:
+        return np.zeros(len(frame) if mask is None else mask.sum(), dtype=np.intp), pd.DataFrame(index=[0])
     codes, labels = group_rows(frame, mask)
     for _, series in labels.items():
         read_levels(series)
@@ -95,6 +97,53 @@ def group_rows(frame: pd.DataFrame, mask: Array | None = None) -> tuple[Array, p
     rows = one_row_each(codes, count)
     labels = {name: like(kept[name], levels, own[rows]) for name, (own, levels) in encoded.items()}
     return codes, pd.DataFrame(labels)
+
+
+def number_rows(frame: pd.DataFrame) -> tuple[Array, int]:
+    """Codes for the distinct rows of a frame, in no order and with missing values as they come, and a count."""
+    codes = (pd.factorize(series, use_na_sentinel=False)[0] for _, series in frame.items())
+    return cross([np.zeros(len(frame), dtype=np.intp), *codes])
+
+
+class Lookup:
+    """Finds rows in a table of distinct labels."""
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        self.steps, key = [], np.zeros(len(table), dtype=np.intp)
+        for _, series in table.items():
+            codes, levels = self._factorize(series)
+            own, levels = pd.factorize(levels, use_na_sentinel=False)
+            key, keys = pd.factorize(key * len(levels) + own[codes])
+            self.steps.append((levels, keys))
+        self.rows = one_row_each(key, len(table))
+
+    @staticmethod
+    def _factorize(series: pd.Series) -> tuple[Array, Array]:
+        codes, levels = pd.factorize(series, use_na_sentinel=False)
+        return codes, np.where(pd.isna(levels), np.nan, np.asarray(levels, dtype=object))
+
+    def find(self, frame: pd.DataFrame) -> Array:
+        """The position in the table of each row."""
+        key = np.zeros(len(frame), dtype=np.intp)
+        for (name, series), (levels, keys) in zip(frame.items(), self.steps, strict=True):
+            codes, found = self._factorize(series)
+            place = pd.Index(levels, dtype=object).get_indexer(pd.Index(found, dtype=object))[codes]
+            key = np.where(place < 0, -1, pd.Index(keys).get_indexer(key * len(levels) + place))
+            if key.min(initial=0) < 0:
+                raise SurveyError(
+                    f"Column {name!r} has rows such as {describe_rows(frame[key < 0].head(1))}, which were not "
+                    "there when the data were first read. If they have changed, build the design again."
+                )
+        return self.rows[key]
+
+
+def ranges(values: Array, codes: Array, n_groups: int) -> Array:
+    """The largest of each group's values, and of their negatives. NaN spreads."""
+    out = np.full((2, n_groups), -np.inf)
+    with np.errstate(invalid="ignore"):
+        np.maximum.at(out[0], codes, values)
+        np.maximum.at(out[1], codes, -values)
+    return out
 
 
 def like(source: pd.Series, levels: pd.Index, codes: Array) -> Any:

@@ -4,29 +4,38 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, TypeVar
 
-from .arrays import Array, blocks
+from .arrays import Array
+from .matrix import Matrix
+from .parts import Parts
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Replicates:
-    """A batch of replicate weights on a domain's rows, produced a block at a time."""
+class Replicates(Generic[T]):
+    """A batch of replicate weights on an estimator's rows. `read` gives some of them for a block."""
 
     count: int
-    n_rows: int
-    read: Callable[[slice, slice], Array]
+    parts: Parts[T]
+    read: Callable[[T, slice], Array]
 
-    def block(self, rows: slice) -> Array:
-        """Weights of a block of rows: replicates by rows."""
-        return self.read(slice(0, self.count), rows)
+    def sum(self, function: Callable[[T, Array], Any], width: int = 0, at_least: int = 2048) -> Any:
+        """The sum of `function` of each block and its weights, which are replicates by rows."""
+        read, every = self.read, slice(0, self.count)
+        return self.parts.sum(lambda block: function(block, read(block, every)), 4 * max(self.count, width), at_least)
 
-    def one(self, replicate: int) -> Array:
-        """One replicate's weights for all rows."""
-        return self.read(slice(replicate, replicate + 1), slice(0, self.n_rows))[0]
+    def totals(self, values: Callable[[T], Array | Matrix], width: int = 0, at_least: int = 2048) -> Array:
+        """Weighted totals of a matrix that stores `width` numbers a row: replicates by columns."""
 
-    def totals(self, values: Callable[[slice], Any], width: int = 0) -> Array:
-        """Weighted totals of a dense or sparse matrix of `width` columns: replicates by columns."""
-        return sum(  # type: ignore[return-value]
-            self.block(rows) @ values(rows) for rows in blocks(self.n_rows, max(self.count, width), 2048)
-        )
+        def totals(block: T, weights: Array) -> Array:
+            found = values(block)
+            return found.totals(weights) if isinstance(found, Matrix) else weights @ found
+
+        return self.sum(totals, width, at_least)
+
+    def one(self, replicate: int) -> Callable[[T], Array]:
+        """What gives one replicate's weights for a block."""
+        read = self.read
+        return lambda block: read(block, slice(replicate, replicate + 1))[0]

@@ -2,27 +2,13 @@
 
 from .._base.replicates import Replicates
 from .designs import Design, ReplicateDesign, SurveyDesign
-from .domain import Domain, unknown_covariance
-from .estimator import CellTotals, Covariance, Estimator, Support
-from .groups import group_labels, has_clusters, stratum_labels
+from .domain import AnyDomain, Domain, unknown_covariance
+from .estimator import ByTotals, CellTotals, Covariance, Estimator, Support
+from .factored import Factored
+from .groups import group_columns, group_reader, has_clusters, stratum_reader
 from .linearization import LinearTotals
-from .matching import design_index, locate
+from .located import Located, count_rows, locate_parts
+from .matching import design_index, is_spread, locate
+from .spread import SpreadDomain, tally
 
-__all__ = [
-    "CellTotals",
-    "Covariance",
-    "Design",
-    "Domain",
-    "Estimator",
-    "LinearTotals",
-    "ReplicateDesign",
-    "Replicates",
-    "Support",
-    "SurveyDesign",
-    "design_index",
-    "group_labels",
-    "has_clusters",
-    "locate",
-    "stratum_labels",
-    "unknown_covariance",
-]
+__all__ = ["AnyDomain", "ByTotals", "CellTotals", "Covariance", "Design", "Domain", "Estimator", "Factored", "LinearTotals", "Located", "ReplicateDesign", "Replicates", "SpreadDomain", "Support", "SurveyDesign", "count_rows", "design_index", "group_columns", "group_reader", "has_clusters", "is_spread", "locate", "locate_parts", "stratum_reader", "tally", "unknown_covariance",]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from .._base.arrays import Array, divide
 from .._base.errors import SurveyError, listing
 from .._base.records import record
 from .estimator import Rows
+from .factored import scale_rows
 
 _TOLERANCE = 1e-12
 _MAX_SWEEPS = 2000
@@ -123,6 +124,11 @@ class Calibration:
     before: Array
     after: Array
 
+    def on_rows(self, rows: Array, shares: Array) -> Calibration:
+        """The calibration of other rows, each of which has a share of the weight of one of these."""
+        controls = replace(self.controls, pattern=self.controls.pattern[rows])
+        return Calibration(controls, self.before[rows] * shares, self.after[rows] * shares)
+
     def weighted(self, rows: Rows) -> Any:
         """The controls times the calibrated weights."""
         return self._scaled(rows, self.after[rows])
@@ -135,4 +141,4 @@ class Calibration:
         return self.controls.solve(self.controls.mass(self.before), moments)
 
     def _scaled(self, rows: Rows, factors: Array) -> Any:
-        return sparse.csr_array(sparse.diags(factors) @ self.controls.matrix[self.controls.pattern[rows]])
+        return scale_rows(self.controls.matrix[self.controls.pattern[rows]], factors)

@@ -4,20 +4,26 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from .._base import columns
-from .._base.arrays import Array
+from .._base.arrays import Array, unit_of
+from .._base.partitions import Partitions, is_dask, needs_memory, shape_of
+from .._base.parts import Largest, Parts
 from .._base.errors import SurveyError, check_choice, counted, listing, warn
 from .._base.summary import Printable, Summary, format_df
 from . import replicate_columns
 from .calibration import Controls
-from .domain import Domain, Plan
+from .domain import AnyDomain, Domain, Plan
 from .linearization import Linearization
-from .replication import Replication
+from .replication import FileWeights, Replication
+from .replicate_columns import read_main_weights
+from .spread import Layout, SpreadDomain, Table
 from .resampling import generate, make_recipe
 from .stages import SINGLE_PSU_RULES, read_stage_strata, read_stages, weights_from_fractions
 from .totals import post_strata, raking_margins, regression_controls
@@ -33,29 +39,52 @@ class Design(Printable):
     _roles: dict[str, list[Hashable]]
     _plan: Plan
     _stage_strata: Sequence[list[Hashable]] = ()
+    # For a Dask DataFrame, `_frame` and `_plan` are those of its table of labels.
+    _dask: Any = None
+    _layout: Layout | None = None
+
+    def _domain(self) -> tuple[Parts[Domain], AnyDomain]:
+        """All rows."""
+        if self._layout is None:
+            return Parts(Domain(self._plan)), Domain(self._plan)
+        layout = self._layout
+        parts = Partitions.of(self._dask, layout.names, layout.replicates).map(partial(layout.domain, self._plan))
+        return parts, SpreadDomain(self._plan, parts, parts)
 
     @property
     def weights(self) -> pd.Series:
-        """A copy of each row's weight, after any calibration."""
-        return pd.Series(self._plan.weights.copy(), index=self._frame.index, name="weight")
+        """A copy of each row's weight, after any calibration. For a Dask DataFrame it is a Dask Series."""
+        layout, plan = self._layout, self._plan
+        if layout is None:
+            return pd.Series(plan.weights.copy(), index=self._frame.index, name="weight")
+        return self._dask[layout.names or list(self._dask.columns[:1])].map_partitions(
+            lambda frame: pd.Series(layout.domain(plan, frame).weights, frame.index, name="weight"), meta=("weight", float)
+        )
 
     @property
     def df(self) -> float:
         """Degrees of freedom: PSUs less strata, or for a file's replicates their number less one."""
-        df = Domain(self._plan).restrict(self._plan.weights != 0).df
+        parts, domain = self._domain()
+        df = domain.of(parts.map(lambda part: part.restrict(part.weights != 0))).df
         return int(df) if df.is_integer() else df
 
     def summary(self, *, digits: int = 4, title: str | None = None) -> Summary:
         """The design's structure, columns and weights."""
-        weights = self._plan.weights
-        used = weights[weights != 0]
+        unit = unit_of(self._plan.weights)
+
+        def sums(part: Domain) -> tuple[Any, ...]:
+            used = part.weights[part.weights != 0]
+            ends = Largest([used.max(initial=-np.inf), -used.min(initial=np.inf)])
+            return part.n, len(used), used.sum(), ((used / unit) ** 2).sum(), ends
+
+        n_rows, n_used, total, squares, ends = self._domain()[0].reduce(sums)
         facts: list[tuple[str, Any]] = [("Design", self._plan.describe())]
         facts += [(role.capitalize(), listing(names, 4)) for role, names in self._roles.items() if names]
         facts += [
-            ("Rows", f"{len(weights):,}, of which {len(weights) - len(used):,} have zero weight"),
-            ("Sum of weights", f"{used.sum():,.10g}"),
-            ("Range of weights", f"{used.min():,.6g} to {used.max():,.6g}"),
-            ("Kish's weighting deff", float(np.mean((used / used.mean()) ** 2))),
+            ("Rows", f"{n_rows:,}, of which {n_rows - n_used:,} have zero weight"),
+            ("Sum of weights", f"{total:,.10g}"),
+            ("Range of weights", f"{-ends.value[1]:,.6g} to {ends.value[0]:,.6g}"),
+            ("Kish's weighting deff", float(n_used * squares / (total / unit) ** 2)),
             ("Design df", format_df(self.df)),
         ]
         return Summary(title or type(self).__name__, facts, digits=digits)
@@ -77,7 +106,8 @@ class Design(Printable):
         >>> round(adjusted.weights.sum())
         6194
         """
-        return self._calibrated(post_strata(self._frame, self._plan.weights, by, totals))
+        seen = self._seeing(columns.names_of(by, "by"))
+        return seen._calibrated(post_strata(seen._frame, seen._plan.weights, by, totals))
 
     def rake(self: D, margins: Mapping[Any, Any]) -> D:
         """A design whose weights match several margins at once, by iterative proportional fitting.
@@ -88,7 +118,9 @@ class Design(Printable):
             Maps a column, or a tuple of columns, to totals as for `poststratify`. All margins must
             sum to the same population size. If they differ by rounding, each is scaled to those before it.
         """
-        return self._calibrated(raking_margins(self._frame, self._plan.weights, margins))
+        asked = margins if isinstance(margins, Mapping) else {}
+        seen = self._seeing([name for by in asked for name in columns.names_of(by, "margins")])
+        return seen._calibrated(raking_margins(seen._frame, seen._plan.weights, margins))
 
     def calibrate(self: D, formula: str, totals: Any) -> D:
         """A design with linear (regression) calibration to known totals.
@@ -105,7 +137,30 @@ class Design(Printable):
         -----
         Each weight is multiplied by :math:`1 + x_i'\\lambda`, which can be negative.
         """
+        if self._layout is not None:
+            raise needs_memory("calibrate()", "Use poststratify() or rake()")
         return self._calibrated(regression_controls(self._frame, self._plan.weights, formula, totals))
+
+    def _seeing(self: D, names: list[Hashable]) -> D:
+        """The same design, with the columns `names` in its `_frame`."""
+        if self._layout is None:
+            return self
+        for name in names:
+            columns.column(shape_of(self._dask), name, "by")
+        made = copy.copy(self)
+        made._layout, table, made._plan = self._layout.refined(self._dask, self._plan, names)
+        made._frame = table.labels
+        return made
+
+    def _scan(self, data: Any, weights: Hashable, replicates: Sequence[Hashable] = ()) -> Table:
+        """Hold a Dask DataFrame, and read its table of the labels in `_roles`."""
+        for role, names in self._roles.items():
+            for name in names:
+                columns.column(shape_of(data), name, role)
+        keys = list(dict.fromkeys(self._labels("strata", "clusters", "fpc", "stage strata")))
+        self._layout, table = Layout(keys, weights, replicates).scan(data)
+        self._dask, self._frame = data.copy(), table.labels
+        return table
 
     def _calibrated(self: D, controls: Controls) -> D:
         made = copy.copy(self)
@@ -144,7 +199,7 @@ class SurveyDesign(Design):
 
     Parameters
     ----------
-    data : DataFrame
+    data : pandas, polars or Dask DataFrame
         The whole sample. Select a subpopulation afterwards, when estimating.
     weights : name, optional
         The overall weight. Left out, it comes from `fpc`, or else is 1. A zero weight puts a row
@@ -191,20 +246,20 @@ class SurveyDesign(Design):
         stage_strata: Any = None,
     ) -> None:
         check_choice("single_psu", single_psu, SINGLE_PSU_RULES)
-        frame = self._keep(data)
         given = {"weights": weights, "strata": strata, "clusters": clusters, "fpc": fpc}
         self._roles = roles = {role: columns.names_of(value, role) for role, value in given.items()}
         self._stage_strata = later = read_stage_strata(stage_strata, len(roles["clusters"]))
         roles["stage strata"] = [name for names in later for name in names]
-        stages = read_stages(frame, roles["strata"], roles["clusters"], roles["fpc"], single_psu, later)
+        table = self._scan(data, weights) if is_dask(data) else None
+        frame, counts = (self._keep(data), None) if table is None else (table.labels, table.sums[:, 0])
+        stages = read_stages(frame, roles["strata"], roles["clusters"], roles["fpc"], single_psu, later, counts)
+        values = np.ones(len(frame)) if counts is None else counts
         if weights is not None:
-            values = _read_weights(frame, weights)
-        elif fpc is None:
-            values = np.ones(len(frame))
-        elif all(stage.fraction.all() for stage in stages):
-            values = weights_from_fractions(stages, len(frame))
-        else:
-            raise SurveyError("Weights can come from fpc only if it gives every stage. Name the weights.")
+            values = _check_some(read_main_weights(frame, weights) if table is None else table.sums[:, 1], weights)
+        elif fpc is not None:
+            if not all(stage.fraction.all() for stage in stages):
+                raise SurveyError("Weights can come from fpc only if it gives every stage. Name the weights.")
+            values = values * weights_from_fractions(stages, len(frame))
         self._plan = Linearization(values, stages, single_psu)
 
     def to_replicates(
@@ -232,11 +287,12 @@ class SurveyDesign(Design):
         matters only if a large share of the PSUs was sampled.
         """
         recipe = make_recipe(method, n_replicates, fay, seed)
+        if self._layout is not None and self._plan.stages[0].unit is None:
+            raise needs_memory("Resampling single rows", "Name the clusters, or use this design as it is")
         if any((stage.reach * (1 - stage.fraction)).any() for stage in self._plan.stages[1:]):
             warn("Replicates reflect the first stage only, and leave out the variance of the later stages.")
         made = object.__new__(ReplicateDesign)
-        made._frame, made._roles, made._plan = self._frame, self._roles, generate(self._plan, recipe)
-        made._stage_strata = self._stage_strata
+        vars(made).update(vars(self), _plan=generate(self._plan, recipe))
         return made
 
 
@@ -245,7 +301,7 @@ class ReplicateDesign(Design):
 
     Parameters
     ----------
-    data : DataFrame
+    data : pandas, polars or Dask DataFrame
         The whole sample.
     weights : name
         The main weight.
@@ -293,12 +349,17 @@ class ReplicateDesign(Design):
         df: float | None = None,
     ) -> None:
         check_choice("center", center, ("estimate", "mean"))
-        frame = self._keep(data)
-        main = _read_weights(frame, weights)
-        names = replicate_columns.replicate_names(frame, replicates, weights)
+        table, self._roles = None, {"weights": [weights]}
+        if is_dask(data):
+            table = self._scan(data, weights)
+            _check_some(table.sums[:, 1], weights)
+            frame = Layout([], weights, replicate_columns.listed_names(shape_of(data), replicates, weights)).some_rows(data)
+        else:
+            frame = self._keep(data)
+        main = _check_some(read_main_weights(frame, weights), weights)
+        self._roles["replicates"] = names = replicate_columns.replicate_names(frame, replicates, weights)
         scales = replicate_columns.variance_scales(method, len(names), fay, scale, rscales)
-        self._roles = {"weights": [weights], "replicates": names}
-        self._plan = Replication(
+        self._plan = plan = Replication(
             main,
             replicate_columns.read_weights(frame, names, main),
             scales,
@@ -306,16 +367,14 @@ class ReplicateDesign(Design):
             center,
             replicate_columns.degrees_of_freedom(df, scales),
         )
+        if table is not None and self._layout is not None:
+            self._layout = replace(self._layout, replicates=names)
+            self._plan = replace(
+                plan, base_weights=table.sums[:, 1], source=FileWeights(()), signature_unit=plan.typical_signature
+            )
 
 
-def _read_weights(frame: pd.DataFrame, name: Hashable) -> Array:
-    values = columns.numbers(columns.column(frame, name, "weights"), "weights")
-    columns.check_finite(values, name, "weights")
-    if values.min() < 0:
-        raise SurveyError(
-            f"weights: column {name!r} has {counted(int((values < 0).sum()), 'negative value')}. If they are "
-            "codes for rows outside the sample, set them to 0."
-        )
-    if not values.any():
+def _check_some(weights: Array, name: Hashable) -> Array:
+    if not weights.any():
         raise SurveyError(f"weights: column {name!r} is zero in every row.")
-    return values.copy()
+    return weights.copy()

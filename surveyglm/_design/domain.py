@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array, cell_matrix
-from .._base.errors import SurveyError
+from .._base.arrays import Array
+from .._base.errors import NO_ROWS, NoRowsError, SurveyError
 from .._base.grouping import compact, one_row_each
+from .._base.matrix import Matrix
+from .._base.parts import Parts
 from .._base.records import record
-from .estimator import CellTotals, Covariance, Estimator, Rows, Support, length
+from .estimator import ByTotals, CellTotals, Covariance, Estimator, P, Rows, Support, length, part_of
 from .linearization import Linearization
 from .replication import Replication
 from .resampling import generate, make_recipe
+from .variance import squares_of
 
 Plan = Linearization | Replication
 
@@ -25,40 +30,33 @@ ONE_PSU = (
 )
 
 
-def unknown_covariance(size: int) -> Covariance:
-    return Covariance(np.full((size, size), np.nan), (ONE_PSU,))
+def unknown_covariance(size: int, factored: bool = False) -> Covariance:
+    return Covariance(squares_of(np.full((1, size), np.nan), factored), (ONE_PSU,))
 
 
-@record("domain")
-@dataclass(frozen=True, eq=False)
-class Domain:
-    """The rows of an analysis, with the whole design kept for their variance.
-
-    Attributes
-    ----------
-    chosen : ndarray or None
-        The rows' positions in the design. None for all rows in order.
-    """
+class AnyDomain(ABC):
+    """The rows of an analysis, wherever they are, with the whole design kept for their variance."""
 
     plan: Plan
-    chosen: Array | None = None
 
     @property
-    def rows(self) -> Rows:
-        return slice(0, len(self.plan.weights)) if self.chosen is None else self.chosen
+    @abstractmethod
+    def n(self) -> int: ...
 
     @property
-    def n(self) -> int:
-        return length(self.rows)
+    @abstractmethod
+    def total_weight(self) -> float: ...
 
-    @cached_property
-    def weights(self) -> Array:
-        """The rows' weights, on the user's scale. Read only."""
-        return self.plan.weights[self.rows]
+    @property
+    @abstractmethod
+    def _support(self) -> Support: ...
 
-    @cached_property
-    def _support(self) -> Support:
-        return self.plan.support(self.rows, None, 1)
+    @abstractmethod
+    def of(self, parts: Parts[P]) -> AnyDomain:
+        """The domain of some parts of these rows."""
+
+    @abstractmethod
+    def _outside(self, parts: Parts[P]) -> list[tuple[int, Parts[Any]]]: ...
 
     @property
     def df(self) -> float:
@@ -69,39 +67,100 @@ class Domain:
     def is_within_one_psu(self) -> bool:
         return bool(self._support.alone[0])
 
-    def cell_support(self, cells: Array, n_cells: int) -> Support:
-        """The df of each cell of these rows, and which cells lie within one PSU."""
-        return self.plan.support(self.rows, cells, n_cells)
+    @property
+    def is_calibrated(self) -> bool:
+        return bool(self.plan.calibrations)
 
     def describe(self) -> str:
         return self.plan.describe()
 
-    def restrict(self, mask: Array) -> Domain:
-        """The rows of this domain that `mask` keeps."""
-        if mask.all():
-            return self
-        if not mask.any():
-            raise SurveyError("No rows are left after the subset, missing values and zero weights.")
-        return Domain(self.plan, np.flatnonzero(mask) if self.chosen is None else self.chosen[mask])
+    def cell_support(self, parts: Parts[P], cells: Callable[[P], Array], n_cells: int) -> Support:
+        """The df of each cell of these rows, and which cells lie within one PSU."""
+        reach = parts.with_replicates().reduce(lambda part: part.domain.reach(cells(part), n_cells))
+        return self.plan.support(reach)
 
-    def covariance(self, estimator: Estimator) -> Covariance:
+    def covariance(self, estimator: Estimator[P]) -> Covariance:
         """The design-based covariance of an estimator on these rows."""
         if self.is_within_one_psu:
-            return unknown_covariance(len(estimator.estimate)).announced()
-        return self.plan.covariance(self.rows, estimator).announced()
+            return unknown_covariance(len(estimator.estimate), estimator.factored).announced()
+        return self.plan.covariance(estimator, lambda: self._outside(estimator.parts)).announced()
 
-    def cell_totals(self, cells: Array, n_cells: int) -> CellTotals:
-        """The total weight of each cell, in units of the domain's, with its sampling distribution."""
-        sums = np.bincount(cells, self.weights, minlength=n_cells)
-        total = sums.sum()
+    def cell_totals(self, parts: Parts[P], cells: Callable[[P], Array], sums: Array) -> CellTotals:
+        """The `sums` of the weights of cells, in units of the domain's, with their sampling distribution."""
+        total, k = sums.sum(), len(sums)
 
-        def scores(rows: slice) -> Any:
-            return cell_matrix(cells[rows], n_cells)
+        def scores(part: P) -> Matrix:
+            return Matrix.of_cells(cells(part), k)
 
-        estimator = Estimator(
-            sums / total, scores, lambda totals: totals / total, lambda batch: batch.totals(scores) / total
-        )
-        return self.plan.cell_totals(self.rows, estimator, cells)
+        def shares(totals: Array) -> Array:
+            return totals / total
+
+        estimator = Estimator(sums / total, parts, scores, k, shares, ByTotals(scores, k, shares), stored=2, cells=cells)
+        return self.plan.cell_totals(estimator, lambda: self._outside(parts))
+
+
+@record("domain")
+@dataclass(frozen=True, eq=False)
+class Domain(AnyDomain):
+    """Rows that are in memory: a whole domain, or one part of one.
+
+    Attributes
+    ----------
+    chosen : ndarray, slice or None
+        The rows' positions in the plan. None for all rows in order.
+    """
+
+    plan: Plan
+    chosen: Rows | None = None
+
+    @property
+    def rows(self) -> Rows:
+        return slice(0, len(self.plan.weights)) if self.chosen is None else self.chosen
+
+    @property
+    def n(self) -> int:
+        return length(self.rows)
+
+    @property
+    def domain(self) -> Domain:
+        """A domain is the plainest kind of part."""
+        return self
+
+    def __len__(self) -> int:
+        return self.n
+
+    def __getitem__(self, rows: Rows) -> Domain:
+        return Domain(self.plan, part_of(self.rows, rows))
+
+    @cached_property
+    def weights(self) -> Array:
+        """The rows' weights, on the user's scale. Read only."""
+        return self.plan.weights[self.rows]
+
+    @property
+    def total_weight(self) -> float:
+        return float(self.weights.sum())
+
+    def reach(self, cells: Array | None = None, n_cells: int = 1) -> tuple[Any, ...]:
+        return self.plan.reach(self.rows, cells, n_cells)
+
+    @cached_property
+    def _support(self) -> Support:
+        return self.plan.support(self.reach())
+
+    def of(self, parts: Parts[P]) -> Domain:
+        return parts.value.domain
+
+    def _outside(self, parts: Parts[P]) -> list[tuple[int, Parts[Any]]]:
+        others = np.ones(len(self.plan.weights), dtype=bool)
+        others[self.rows] = False
+        return [(1, Parts(Domain(self.plan, np.flatnonzero(others))))]
+
+    def restrict(self, mask: Array) -> Domain:
+        """The rows of this domain that `mask` keeps."""
+        if not mask.any():
+            raise NoRowsError(NO_ROWS)
+        return self if mask.all() else self[mask]
 
     def strata(self) -> Array:
         """Each row's stratum code. A file of replicates shows no strata, and counts as one."""
@@ -125,10 +184,6 @@ class Domain:
     def uncalibrated(self) -> Domain:
         """The same rows with the weights that they had before any calibration."""
         return Domain(self.plan.uncalibrated(), self.chosen)
-
-    @property
-    def is_calibrated(self) -> bool:
-        return bool(self.plan.calibrations)
 
     def bootstrapped(self, n_replicates: int | None, seed: Any) -> Domain:
         """The same rows, with variances from a bootstrap of PSUs within strata."""

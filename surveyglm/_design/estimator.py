@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +12,8 @@ from scipy import sparse
 from .._base.arrays import Array, cell_matrix
 from .._base.errors import warn
 from .._base.grouping import compact
+from .._base.matrix import Matrix
+from .._base.parts import Parts
 from .._base.records import record
 from .._base.replicates import Replicates
 
@@ -21,37 +23,74 @@ Rows = Array | slice
 SAME_HOME = 5e-3
 
 
+class Placed(Protocol):
+    """Rows that know where they are in their design."""
+
+    @property
+    def domain(self) -> Any: ...
+
+
+P = TypeVar("P", bound=Placed)
+
+
 @dataclass(frozen=True)
-class Estimator:
+class ByTotals(Generic[P]):
+    """Replicates of an estimate that `finish` makes from weighted totals of `width` columns of `values`."""
+
+    values: Callable[[P], Matrix]
+    width: int
+    finish: Callable[[Array], Array]
+
+    def __call__(self, batch: Replicates[P]) -> Array:
+        return self.finish(batch.totals(self.values, at_least=max(self.width, 2048)))
+
+
+@dataclass(frozen=True)
+class Estimator(Generic[P]):
     """An estimate, described so that any design can find its covariance.
 
     Attributes
     ----------
     estimate : ndarray
         The k estimates.
-    scores : callable
-        Gives, for a slice of the domain's rows, a dense or COO matrix of m *unweighted* scores a row.
+    scores, width
+        What gives a block's *unweighted* scores, and how many each row has.
     transform : callable
-        Multiplies an m by anything matrix from the left by the k by m Jacobian. To first order, the
-        error of the estimate is the transform of the weighted total of the scores.
+        Multiplies a `width` by anything matrix from the left by the Jacobian. To first order, the error of the
+        estimate is the transform of the weighted total of the scores.
     replicate : callable
         Gives the estimates under a batch of `Replicates`: replicates by k, NaN where there is none.
-    cells : ndarray or None
-        If each estimate has a domain of its own, the estimate that each row belongs to.
+    factors : callable or None
+        Gives what multiplies each row's scores, which saves forming the products.
+    stored : int or None
+        If the scores have coded columns, the numbers that a row of them takes.
+    cells : callable or None
+        If each estimate has a domain and one score of its own, gives the estimate that each row belongs to.
+    factored : bool
+        With `cells`, whether the covariance should come as `Factored`.
     """
 
     estimate: Array
-    scores: Callable[[slice], Any]
+    parts: Parts[P]
+    scores: Callable[[P], Matrix]
+    width: int
     transform: Callable[[Array], Array]
-    replicate: Callable[[Replicates], Array]
-    cells: Array | None = None
+    replicate: Callable[[Replicates[P]], Array]
+    factors: Callable[[P], Array] | None = None
+    stored: int | None = None
+    cells: Callable[[P], Array] | None = None
+    factored: bool = False
+
+
+# The design's rows outside an estimator's, as parts to add (1) or to take away (-1).
+Outside = Callable[[], list[tuple[int, Parts[Any]]]]
 
 
 @dataclass(frozen=True)
 class Covariance:
-    """A design-based covariance matrix, with notes that a summary should show."""
+    """A design-based covariance matrix, or if it was asked for a `Factored` one, with notes that a summary should show."""
 
-    matrix: Array
+    matrix: Any
     notes: tuple[str, ...] = ()
 
     def announced(self) -> Covariance:
@@ -119,6 +158,11 @@ class Support:
     def exact(self) -> Array:
         return np.zeros(len(self.alone), dtype=bool) if self.certain is None else self.certain
 
+    def among(self, chosen: Array) -> Support:
+        """The support of some of the cells."""
+        own = (None if each is None else each[chosen] for each in (self.home, self.certain))
+        return Support(self.touched[chosen], self.counts, self.alone[chosen], *own)
+
     def merged(self, codes: Array, n_groups: int) -> Support:
         """The support of groups of cells."""
         assert self.home is not None
@@ -152,11 +196,14 @@ def touching(cells: Array | None, n_cells: int, places: Array, n_places: int) ->
     return sparse.csr_array((np.ones(len(where[0])), where), shape=(n_cells, n_places))
 
 
-def part_of(rows: Rows, part: slice) -> Rows:
-    """``rows[part]``, for either kind of `Rows`."""
-    if isinstance(rows, slice):
-        return slice(rows.start + part.start, rows.start + part.stop)
-    return rows[part]
+def part_of(rows: Rows, part: Rows) -> Rows:
+    """``rows[part]``, for either kind of `Rows`, or a mask."""
+    if not isinstance(rows, slice):
+        return rows[part]
+    if not isinstance(part, slice):
+        return rows.start + (np.flatnonzero(part) if part.dtype == bool else part)
+    run = range(rows.start, rows.stop)[part]
+    return slice(run.start, run.stop) if run.step == 1 else np.arange(run.start, run.stop, run.step)
 
 
 def positions(rows: Rows) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,11 +10,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._base.arrays import Array, cell_matrix, mapped_covariance, merged_covariance, without_rounding
+from .._base.arrays import Array, cell_matrix, divide, mapped_covariance, merged_covariance, without_rounding
 from .._base.grouping import compact
+from .._base.parts import add
 from .._base.records import record
 from .calibration import Calibration, Controls
-from .estimator import Covariance, Estimator, Rows, Support, length, touching
+from .estimator import Covariance, Estimator, Outside, Rows, Support, length, touching
+from .factored import Factored
 from .stages import NOTHING_TO_AVERAGE, Averaging, Stage, first_stage
 from .variance import Scores, stage_covariance
 
@@ -54,24 +57,33 @@ class Linearization:
             parts.append(f"single_psu={self.single_psu!r}")
         return ", ".join(parts + [step.controls.label for step in self.calibrations])
 
-    def support(self, rows: Rows, cells: Array | None, n_cells: int) -> Support:
-        first = self.stages[0]
-        codes = np.zeros(length(rows), dtype=np.intp) if cells is None else cells
+    def on_rows(self, rows: Array, weights: Array, replicates: Any = None) -> Linearization:
+        """The plan for other rows with these `weights`, each of which has the labels of one of this plan's."""
+        shares = divide(weights, self.base_weights[rows]) if self.calibrations else weights
+        steps = tuple(step.on_rows(rows, shares) for step in self.calibrations)
+        return Linearization(weights, tuple(stage.on_rows(rows) for stage in self.stages), self.single_psu, steps)
+
+    def reach(self, rows: Rows, cells: Array | None, n_cells: int) -> tuple[Any, ...]:
+        """What `support` needs to know of some rows. That of several parts adds up."""
+        first, codes = self.stages[0], np.zeros(length(rows), dtype=np.intp) if cells is None else cells
+        places = first.pool if first.unit is None else first.unit
+        touched = touching(cells, n_cells, places[rows], len(first.size if first.unit is None else first.pool))
+        subsampled = np.zeros(n_cells)
+        for stage in self.stages[1:] if (first.fraction == 1).any() else ():
+            subsampled += np.bincount(codes, stage.fraction[stage.pool[stage.units(rows)]] < 1, n_cells)
+        return touched, np.bincount(codes, minlength=n_cells) if first.unit is None else None, subsampled
+
+    def support(self, reach: tuple[Any, ...]) -> Support:
+        first, (units, sizes, subsampled) = self.stages[0], reach
+        units = sparse.csr_array(units).sign()
         if first.unit is None:  # no two cells share a row, so each one's rows can stand as one column
-            sizes = np.bincount(codes, minlength=n_cells).astype(float)
-            units, home = sparse.csr_array(sparse.diags(np.sign(sizes))), np.arange(n_cells, dtype=float)
-            pools = touching(cells, n_cells, first.pool[rows], len(first.size))
+            pools, sizes = units, sizes.astype(float)
+            units, home = sparse.csr_array(sparse.diags(np.sign(sizes))), np.arange(len(sizes), dtype=float)
         else:
-            units, sizes = (
-                touching(cells, n_cells, first.unit[rows], len(first.pool)),
-                np.ones(len(first.pool)),
-            )
-            home = units @ np.arange(len(first.pool), dtype=float)
+            sizes, home = np.ones(len(first.pool)), units @ np.arange(len(first.pool), dtype=float)
             pools = sparse.csr_array(units @ cell_matrix(first.pool, len(first.size))).sign()
         sampled = pools @ (first.fraction < 1) > 0
-        certain = ~sampled & (units @ sizes > 0) & (not self.calibrations)
-        for stage in self.stages[1:] if certain.any() else ():
-            certain &= np.bincount(codes, stage.fraction[stage.pool[stage.units(rows)]] < 1, n_cells) == 0
+        certain = ~sampled & (units @ sizes > 0) & (not self.calibrations) & (subsampled == 0)
         counts = np.concatenate([sizes, np.full(len(first.size), -1.0)])
         touched = sparse.csr_array(sparse.hstack([units, pools]))
         return Support(touched, counts, (units @ sizes == 1) & sampled, home, certain)
@@ -91,35 +103,41 @@ class Linearization:
         rule = "center" if self.single_psu == "error" else self.single_psu
         return Linearization(np.ones(len(units)), (stage,), rule)
 
-    def covariance(self, rows: Rows, estimator: Estimator) -> Covariance:
-        totals = self._parts(rows, estimator, estimator.cells)
+    def covariance(self, estimator: Estimator[Any], outside: Outside) -> Covariance:
+        totals = self.cell_totals(estimator, outside)
         return _summed(totals.parts, totals.averaging)
 
-    def cell_totals(self, rows: Rows, estimator: Estimator, cells: Array) -> LinearTotals:
-        return self._parts(rows, estimator, cells)
-
-    def _parts(self, rows: Rows, estimator: Estimator, cells: Array | None) -> LinearTotals:
-        scores, k = Scores(self.weights, self.calibrations, rows, estimator), len(estimator.estimate)
-        # Calibration's residuals reach every stratum, whatever the domain.
-        whole = bool(self.calibrations) or cells is None
-        reached = slice(0, len(self.weights)) if self.calibrations else rows
-        parts: list[Array] = []
+    def cell_totals(self, estimator: Estimator[Any], outside: Outside) -> LinearTotals:
+        scores = Scores(self.weights, self.calibrations, estimator, outside)
+        parts: list[Any] = []
         averaging = []
-        for stage in self.stages:
+        for depth, stage in enumerate(self.stages):
             multipliers = stage.multipliers(self.single_psu)
-            own = stage.averaging(self.single_psu, reached, *(() if whole else (cells, k)))
+            own = self._averaging(depth, estimator) if stage.is_averaged(self.single_psu) else None
             if multipliers.any() or own is not None or not parts:
-                parts.append(stage_covariance(stage, multipliers, scores))
+                parts.append(stage_covariance(stage, depth, multipliers, scores))
                 averaging.append(own)
         return LinearTotals(estimator.estimate, tuple(parts), tuple(averaging))
 
+    def _averaging(self, depth: int, estimator: Estimator[Any]) -> Averaging:
+        stage, cells, k = self.stages[depth], estimator.cells, len(estimator.estimate)
+        if self.calibrations:  # whose residuals reach every stratum, whatever the domain
+            return Averaging(stage.pools_touched(slice(0, len(self.weights))), stage.lonely)
 
-def _summed(parts: Sequence[Array], averaging: Sequence[Averaging | None]) -> Covariance:
+        def touched(part: Any) -> Any:
+            return part.domain.plan.stages[depth].pools_touched(part.domain.rows, *((cells(part), k) if cells else ()))
+
+        return Averaging(sparse.csr_array(estimator.parts.reduce(touched)).sign(), stage.lonely)
+
+
+def _summed(parts: Sequence[Any], averaging: Sequence[Averaging | None]) -> Covariance:
     """The stages' covariances added up, each scaled to stand for its lonely pools too."""
     scales = [np.ones(1) if each is None else np.sqrt(each.inflation) for each in averaging]
+    notes = (NOTHING_TO_AVERAGE,) * any(np.isnan(scale).any() for scale in scales)
+    if isinstance(parts[0], Factored):
+        return Covariance(functools.reduce(add, map(Factored.scaled, parts, scales)), notes)
     matrix = sum(part * np.outer(scale, scale) for part, scale in zip(parts, scales, strict=True))
-    lacking = any(np.isnan(scale).any() for scale in scales)
-    return Covariance((matrix + np.transpose(matrix)) / 2, (NOTHING_TO_AVERAGE,) * lacking)
+    return Covariance((matrix + np.transpose(matrix)) / 2, notes)
 
 
 @record("linear-totals")

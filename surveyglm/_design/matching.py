@@ -11,6 +11,7 @@ import pandas as pd
 from .._base import columns, subsets
 from .._base.arrays import Array
 from .._base.errors import SurveyError, counted, listing
+from .._base.partitions import is_dask, needs_memory
 from .designs import Design
 from .domain import Domain
 
@@ -20,14 +21,26 @@ _REMEDY = (
 )
 
 
+def is_spread(design: Any, data: Any) -> bool:
+    """Whether the rows are in partitions."""
+    if not isinstance(design, Design):
+        raise SurveyError(f"design must be a SurveyDesign or ReplicateDesign, not {type(design).__name__}.")
+    if is_dask(data) and design._layout is None:
+        raise SurveyError(
+            "The data are a Dask DataFrame, and the design was built from a frame in memory. Build it from the "
+            "Dask DataFrame."
+        )
+    return design._layout is not None
+
+
 def locate(design: Any, data: Any, subset: Any) -> tuple[pd.DataFrame, Domain, Array]:
     """Match `data` to `design`.
 
     Returns the data as a pandas frame, a domain with one row for each of its rows, and the mask of
     rows that are in the subset and have a weight. Pass the final mask to `Domain.restrict`.
     """
-    if not isinstance(design, Design):
-        raise SurveyError(f"design must be a SurveyDesign or ReplicateDesign, not {type(design).__name__}.")
+    if is_spread(design, data):
+        raise needs_memory("This analysis", "Call .compute() on the columns that it needs, and build the design from those")
     frame = columns.as_frame(data)
     if frame is not data and len(frame) != len(design._frame):
         raise SurveyError(
@@ -44,7 +57,7 @@ def locate(design: Any, data: Any, subset: Any) -> tuple[pd.DataFrame, Domain, A
 
 def design_index(design: Any, n_rows: int) -> pd.Index:
     """The index to give arrays that have none, which must then hold all of the design's rows."""
-    if not isinstance(design, Design):
+    if not isinstance(design, Design) or design._layout is not None:
         return pd.RangeIndex(n_rows)
     if n_rows != len(design._frame):
         raise SurveyError(

@@ -1,4 +1,4 @@
-"""Reading the replicate weights that ship with a file."""
+"""Reading the weights that ship with a file."""
 
 from __future__ import annotations
 
@@ -11,25 +11,41 @@ import pandas as pd
 
 from .._base import columns
 from .._base.arrays import Array
-from .._base.errors import SurveyError, check_choice, check_positive, is_number, listing, warn
+from .._base.errors import SurveyError, check_choice, check_positive, counted, is_number, listing, warn
 from .replication import FileWeights
 
 METHODS = ("brr", "fay", "jk1", "jk2", "jkn", "sdr", "bootstrap", "other")
 
 
-def replicate_names(frame: pd.DataFrame, replicates: Any, weights: Hashable) -> list[Hashable]:
+def read_main_weights(frame: pd.DataFrame, name: Hashable) -> Array:
+    values = columns.numbers(columns.column(frame, name, "weights"), "weights")
+    columns.check_finite(values, name, "weights")
+    if values.min(initial=0) < 0:
+        raise SurveyError(
+            f"weights: column {name!r} has {counted(int((values < 0).sum()), 'negative value')}. If they are "
+            "codes for rows outside the sample, set them to 0."
+        )
+    return values
+
+
+def listed_names(frame: pd.DataFrame, replicates: Any, weights: Hashable) -> list[Hashable]:
     """The listed columns, or those made of the prefix and digits, in the order of their numbers."""
     if isinstance(replicates, str):
         pattern = re.compile(re.escape(replicates) + r"(\d+)")
         matches = [(pattern.fullmatch(str(name)), name) for name in frame.columns if name != weights]
-        numbered = sorted((int(match[1]), name) for match, name in matches if match)
-        names = [name for _, name in numbered]
-        if len(names) > 1 and numbered[0][0] == 0:
-            names = _without_copy_of_main(frame, names, weights)
-    else:
-        names = columns.names_of(replicates, "replicates")
-        if weights in names:
-            raise SurveyError(f"replicates includes the main weight {weights!r}. Leave it out.")
+        return [name for _, name in sorted((int(match[1]), name) for match, name in matches if match)]
+    names = columns.names_of(replicates, "replicates")
+    if weights in names:
+        raise SurveyError(f"replicates includes the main weight {weights!r}. Leave it out.")
+    for name in names:
+        columns.column(frame, name, "replicates")
+    return names
+
+
+def replicate_names(frame: pd.DataFrame, replicates: Any, weights: Hashable) -> list[Hashable]:
+    names = listed_names(frame, replicates, weights)
+    if isinstance(replicates, str) and len(names) > 1 and int(str(names[0]).removeprefix(replicates)) == 0:
+        names = _without_copy_of_main(frame, names, weights)
     if len(names) < 2:
         raise SurveyError(
             f"replicates={replicates!r} matches {listing(names) or 'no column'}, and at least two are "
@@ -65,6 +81,8 @@ def read_weights(frame: pd.DataFrame, names: list[Hashable], main: Array) -> Fil
 
 def _check_not_multipliers(arrays: list[Array], main: Array) -> None:
     rows = np.flatnonzero(main)
+    if not rows.size:
+        return
     rows = rows[:: max(len(rows) // 5000, 1)]
     average, main = np.mean([values[rows] for values in arrays], axis=0), main[rows]
     near_one = 0.5 < average.mean() < 2

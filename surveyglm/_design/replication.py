@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 from scipy import sparse
 
 from .._base.arrays import Array, blocks, divide, group_sums, without_rounding
-from .._base.errors import counted
+from .._base.errors import SurveyError, counted
+from .._base.grouping import ranges
+from .._base.parts import Largest, Parts
 from .._base.progress import progress_bar
 from .._base.records import record
 from .._base.replicates import Replicates
 from .calibration import Calibration, Controls
-from .estimator import SAME_HOME, Covariance, Estimator, Rows, Support, length, part_of
+from .estimator import SAME_HOME, ByTotals, Covariance, Estimator, Outside, Rows, Support
 from .linearization import Linearization
+from .variance import squares_of
 
 # Replicates that an estimator gets at once: enough for matrix products to pay, few enough to show progress.
 _BATCH = 80
+# The most estimates of all replicates together, and of a batch.
+_MAX_ESTIMATES, _BATCH_ESTIMATES = 200_000_000, 5_000_000
 
 
 class Source(Protocol):
@@ -27,6 +33,15 @@ class Source(Protocol):
 
     def read(self, replicates: slice, rows: Rows) -> Array:
         """A new array of weights: replicates by rows."""
+
+
+class ByPSU(Source, Protocol):
+    """A source that treats all rows of a PSU alike."""
+
+    def from_totals(self, totals: Array) -> Array:
+        """Each replicate's totals, from those of each PSU."""
+
+    def on_rows(self, rows: Array, weights: Array) -> ByPSU: ...
 
 
 @record("replicate-columns")
@@ -64,6 +79,8 @@ class Replication:
         For generated replicates, the design and the arguments that they came from.
     coefficients : tuple of ndarray
         For each calibration, every replicate's own coefficients.
+    signature_unit : float or None
+        The typical size of a row's `_signature`, if these rows are only a part of the design's.
     """
 
     base_weights: Array
@@ -76,6 +93,7 @@ class Replication:
     recipe: Recipe | None = None
     calibrations: tuple[Calibration, ...] = ()
     coefficients: tuple[Array, ...] = ()
+    signature_unit: float | None = None
 
     @property
     def weights(self) -> Array:
@@ -110,25 +128,37 @@ class Replication:
             parts.append("centred on their mean")
         return ", ".join(parts + [step.controls.label for step in self.calibrations])
 
-    def support(self, rows: Rows, cells: Array | None, n_cells: int) -> Support:
+    def on_rows(self, rows: Array, weights: Array, replicates: Any = None) -> Replication:
+        """As for `Linearization`. `replicates` are the rows' own weights, if those come from a file."""
+        shares = divide(weights, self.base_weights[rows]) if self.calibrations else weights
+        steps = tuple(step.on_rows(rows, shares) for step in self.calibrations)
+        if self.structure is None:
+            return replace(self, base_weights=weights, source=replicates, calibrations=steps)
+        source, structure = cast(ByPSU, self.source).on_rows(rows, weights), self.structure.on_rows(rows, weights)
+        return replace(self, base_weights=weights, source=source, structure=structure, calibrations=steps)
+
+    def reach(self, rows: Rows, cells: Array | None, n_cells: int) -> tuple[Any, ...]:
         if self.structure is not None:
-            return self.structure.support(rows, cells, n_cells)
-        key = self._signature[rows]
+            return self.structure.reach(rows, cells, n_cells)
+        key = self._signature[rows] / self.typical_signature
         cells = np.zeros(len(key), dtype=np.intp) if cells is None else cells
-        home, has_rows = np.zeros(n_cells, dtype=complex), np.bincount(cells, minlength=n_cells) > 0
-        home[cells] = key
-        alike = has_rows & (np.bincount(cells[np.abs(key - home[cells]) > SAME_HOME], minlength=n_cells) == 0)
+        return (Largest(np.array([ranges(each, cells, n_cells) for each in (key.real, key.imag)])),)
+
+    def support(self, reach: tuple[Any, ...]) -> Support:
+        if self.structure is not None:
+            return self.structure.support(reach)
+        has_rows = np.isfinite(reach[0].value[0, 0])
+        high, low = np.where(has_rows, reach[0].value, 0).transpose(1, 0, 2) * [[[1]], [[-1]]]
+        home, alike = np.array([0.5, 0.5j]) @ (high + low), has_rows & (high - low <= SAME_HOME).all(axis=0)
         certain = alike & (np.abs(home) <= SAME_HOME)  # no replicate changes their weights
         touched = sparse.csr_array(has_rows[:, None].astype(float))
-        return Support(
-            touched, np.array([self.df]), alike & ~certain, home, certain & (not self.calibrations)
-        )
+        return Support(touched, np.array([self.df]), alike & ~certain, home, certain & (not self.calibrations))
 
     @cached_property
     def _signature(self) -> Array:
         """A number that is equal for rows that every replicate treats alike, as it does those of one PSU.
 
-        It is 0 if none changes them, and typically 1 in size. Being complex, it is seldom near another by
+        It is 0 if none changes them. Being complex, it is seldom near another by
         chance.
         """
         count = len(self.scales)
@@ -138,39 +168,61 @@ class Replication:
         real, imaginary = (divide(mixed, self.base_weights) - mix.sum(axis=1)[:, None]) * (
             self.base_weights != 0
         )
-        signature = real + 1j * imaginary
-        moved = np.abs(signature)[np.abs(signature) > 1e-4]
-        return signature / (np.median(moved) if moved.size else 1.0)
+        return real + 1j * imaginary
 
-    def covariance(self, rows: Rows, estimator: Estimator) -> Covariance:
-        return combine(self._estimates(rows, estimator), estimator.estimate, self.scales, self.center)
+    @cached_property
+    def typical_signature(self) -> float:
+        if self.signature_unit is not None:
+            return self.signature_unit
+        moved = np.abs(self._signature)[np.abs(self._signature) > 1e-4]
+        return float(np.median(moved)) if moved.size else 1.0
 
-    def cell_totals(self, rows: Rows, estimator: Estimator, cells: Array) -> ReplicatedTotals:
-        return ReplicatedTotals(
-            estimator.estimate, self._estimates(rows, estimator), self.scales, self.center
-        )
+    def covariance(self, estimator: Estimator[Any], outside: Outside) -> Covariance:
+        return combine(self._estimates(estimator), estimator.estimate, self.scales, self.center, estimator.factored)
 
-    def _estimates(self, rows: Rows, estimator: Estimator) -> Array:
-        count, estimates = len(self.scales), []
+    def cell_totals(self, estimator: Estimator[Any], outside: Outside) -> ReplicatedTotals:
+        return ReplicatedTotals(estimator.estimate, self._estimates(estimator), self.scales, self.center)
+
+    def _estimates(self, estimator: Estimator[Any]) -> Array:
+        count, k, parts, replicate = len(self.scales), len(estimator.estimate), estimator.parts, estimator.replicate
+        if count * k > _MAX_ESTIMATES:
+            raise SurveyError(
+                f"{k:,} estimates in each of {count:,} replicates pass the limit of {_MAX_ESTIMATES:,}. Estimate "
+                "a part of the domains at a time, with subset=."
+            )
+        if isinstance(replicate, ByTotals) and (totals := self._psu_totals(parts, replicate)) is not None:
+            return replicate.finish(cast(ByPSU, self.source).from_totals(totals))
+        # A pass over partitions reads every replicate's column, so it had better use them all.
+        estimates, step = [], 4 * _BATCH if parts.is_lazy else int(np.clip(_BATCH_ESTIMATES // k, 8, _BATCH))
         with progress_bar(count, "Replicates") as bar:
-            for start in range(0, count, _BATCH):
-                batch = self._batch(slice(start, min(start + _BATCH, count)), rows, bar)
-                estimates.append(estimator.replicate(batch))
-                bar.update(batch.count)
+            for start in range(0, count, step):
+                read = functools.partial(_read, start, None if parts.is_lazy else bar)
+                estimates.append(replicate(Replicates(min(step, count - start), parts.with_replicates(), read)))
+                bar.update(len(estimates[-1]))
         return np.vstack(estimates)
 
-    def _batch(self, chosen: slice, rows: Rows, bar: Any) -> Replicates:
-        def read(replicates: slice, part: slice) -> Array:
-            # A batch's replicates finish together, so until then the bar shows the pass over the rows.
-            bar.set_postfix_str(f"row {part.stop:,} of {length(rows):,}", refresh=False)
-            bar.update(0)
-            shifted = slice(chosen.start + replicates.start, chosen.start + replicates.stop)
-            return self.read(shifted, part_of(rows, part))
+    def _psu_totals(self, parts: Parts[Any], estimator: ByTotals[Any]) -> Array | None:
+        """The totals of each PSU, if every replicate's follow from them."""
+        if self.structure is None or self.calibrations or self.structure.stages[0].unit is None:
+            return None
+        n_units = len(self.structure.stages[0].pool)
+        if n_units * estimator.width > max(_BATCH_ESTIMATES, 2 * len(self.scales) * estimator.width):
+            return None
 
-        return Replicates(length(chosen), length(rows), read)
+        def totals(part: Any) -> Array:
+            units = part.domain.plan.structure.stages[0].unit[part.domain.rows]
+            return estimator.values(part).by_group(units, n_units, part.domain.weights)
+
+        return parts.sum(totals, 8, n_units * estimator.width)
 
 
-def combine(estimates: Array, estimate: Array, scales: Array, center: str) -> Covariance:
+def _read(start: int, bar: Any, part: Any, replicates: slice) -> Array:
+    if bar is not None:
+        bar.update(0)  # a batch's replicates finish together, and until then only the time moves
+    return part.domain.plan.read(slice(start + replicates.start, start + replicates.stop), part.domain.rows)
+
+
+def combine(estimates: Array, estimate: Array, scales: Array, center: str, factored: bool = False) -> Covariance:
     """An estimate's variance uses the replicates that gave it, scaled up to stand for all of them."""
     estimates, scales = estimates[scales > 0], scales[scales > 0]
     usable = np.isfinite(estimates)
@@ -185,7 +237,7 @@ def combine(estimates: Array, estimate: Array, scales: Array, center: str) -> Co
         "singular or not convergent. Each variance uses the others, scaled up to the full number, and "
         "may be too small."
     )
-    return Covariance(deviations.T @ deviations, (note,) * bool(failed))
+    return Covariance(squares_of(deviations, factored), (note,) * bool(failed))
 
 
 @record("replicated-totals")

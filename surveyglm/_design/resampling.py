@@ -3,46 +3,54 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from .._base.arrays import Array, divide, generator
+from .._base.arrays import Array, divide, generator, group_sums
 from .._base.errors import SurveyError, check_choice, counted
 from .._base.records import record
 from .estimator import Rows
 from .linearization import Linearization
 from .replicate_columns import check_fay
 from .replication import Recipe, Replication, Source
-from .stages import NOTHING_TO_AVERAGE, Stage
+from .stages import NOTHING_TO_AVERAGE, Averaging, Stage
 
 MAX_REPLICATES = 20_000
 MAX_FACTORS = 500_000_000
 DEFAULT_BOOTSTRAP = 500
 
 
-@record("psu-factors")
 @dataclass(frozen=True, eq=False)
-class PSUFactors:
-    """Replicate weights as a factor for each replicate and PSU."""
-
+class _Generated:
     weights: Array
     stage: Stage
+
+    def on_rows(self, rows: Array, weights: Array) -> Any:
+        return replace(self, weights=weights, stage=self.stage.on_rows(rows))
+
+
+@record("psu-factors")
+@dataclass(frozen=True, eq=False)
+class PSUFactors(_Generated):
+    """Replicate weights as a factor for each replicate and PSU."""
+
     factors: Array
 
     def read(self, replicates: slice, rows: Rows) -> Array:
         return self.factors[replicates].take(self.stage.units(rows), axis=1) * self.weights[rows]
 
+    def from_totals(self, totals: Array) -> Array:
+        return self.factors @ totals
+
 
 @record("jackknife")
 @dataclass(frozen=True, eq=False)
-class Jackknife:
+class Jackknife(_Generated):
     """Replicate r drops PSU ``dropped[r]`` and scales up the rest of its stratum, or else of the sample."""
 
-    weights: Array
-    stage: Stage
     dropped: Array
 
     def read(self, replicates: slice, rows: Rows) -> Array:
@@ -51,8 +59,17 @@ class Jackknife:
         size = self.stage.size[strata]
         factors = np.where(self.stage.pool[units] == strata, divide(size, size - 1), 1.0)
         factors[units == dropped] = 0
-        factors *= np.where(size == 1, 1 + 1 / max(len(self.stage.pool) - 1, 1), 1.0)
-        return factors * self.weights[rows]
+        return factors * self._whole_sample(size) * self.weights[rows]
+
+    def _whole_sample(self, size: Array) -> Array:
+        return np.where(size == 1, 1 + 1 / max(len(self.stage.pool) - 1, 1), 1.0)
+
+    def from_totals(self, totals: Array) -> Array:
+        strata = self.stage.pool[self.dropped]
+        by_stratum, size = group_sums(totals, self.stage.pool, len(self.stage.size)), self.stage.size[strata, None]
+        out = (by_stratum[strata] - totals[self.dropped]) * divide(size, size - 1)
+        out += (by_stratum.sum(axis=0) - by_stratum)[strata]
+        return out * self._whole_sample(size)
 
 
 def make_recipe(method: str, n_replicates: Any, fay: Any, seed: Any) -> Recipe:
@@ -83,8 +100,8 @@ def generate(plan: Linearization, recipe: Recipe) -> Replication:
     if isinstance(source, PSUFactors) and (varies & (stage.size == 1)).any():
         # Keeping the number of PSUs measures a lonely one from the grand mean, and not from zero.
         source.factors[:] = divide(source.factors, source.factors.mean(axis=1, keepdims=True))
-    averaging = stage.averaging(plan.single_psu, np.flatnonzero(weights))
-    if averaging is not None:
+    if stage.is_averaged(plan.single_psu):
+        averaging = Averaging(stage.pools_touched(np.flatnonzero(weights)), stage.lonely)
         if np.isnan(averaging.inflation[0]):
             raise SurveyError(NOTHING_TO_AVERAGE)
         scales = scales * averaging.inflation

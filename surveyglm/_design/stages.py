@@ -54,13 +54,16 @@ class Stage:
         """Pools that add to the variance, but have one unit to estimate it from."""
         return (self.size == 1) & (self.fraction < 1) & (self.reach > 0)
 
-    def averaging(
-        self, rule: str, rows: Rows, cells: Array | None = None, n_cells: int = 1
-    ) -> Averaging | None:
-        """What `rule` needs to fill in for lonely pools, if it does."""
-        if rule != "average" or not self.lonely.any():
-            return None
-        return Averaging(touching(cells, n_cells, self.pool[self.units(rows)], len(self.size)), self.lonely)
+    def on_rows(self, rows: Array) -> Stage:
+        """The stage for other rows, each of which is in the unit or pool of one of these."""
+        return replace(self, pool=self.pool[rows]) if self.unit is None else replace(self, unit=self.unit[rows])
+
+    def is_averaged(self, rule: str) -> bool:
+        """Whether `rule` fills in for lonely pools."""
+        return rule == "average" and bool(self.lonely.any())
+
+    def pools_touched(self, rows: Rows, cells: Array | None = None, n_cells: int = 1) -> Any:
+        return touching(cells, n_cells, self.pool[self.units(rows)], len(self.size))
 
     def multipliers(self, rule: str) -> Array:
         """Each pool's multiplier for the sum of squares of its units' totals."""
@@ -91,9 +94,9 @@ class Averaging:
         return Averaging(sparse.csr_array(sparse.csr_array(members) @ self.touched).sign(), self.lonely)
 
 
-def first_stage(unit: Array | None, pool: Array) -> Stage:
-    """A first stage that is sampled with replacement."""
-    size = np.bincount(pool)
+def first_stage(unit: Array | None, pool: Array, counts: Array | None = None) -> Stage:
+    """A first stage that is sampled with replacement. Each entry of `pool` may stand for `counts` units."""
+    size = np.bincount(pool, counts).astype(np.intp)
     return Stage(unit, pool, size, np.zeros(len(size)), np.ones(len(size)))
 
 
@@ -104,8 +107,9 @@ def read_stages(
     fpc: list[Hashable],
     rule: str,
     later_strata: Sequence[list[Hashable]] = (),
+    counts: Array | None = None,
 ) -> tuple[Stage, ...]:
-    """The stages that these columns describe, checked."""
+    """The stages that these columns describe, checked. Each row of `frame` may stand for `counts` rows."""
     if len(fpc) > max(len(clusters), 1):
         raise SurveyError(
             f"fpc names {len(fpc)} columns, but the design has {counted(max(len(clusters), 1), 'stage')}. "
@@ -120,7 +124,7 @@ def read_stages(
             role = "stage_strata" if depth else "strata"
             outer, (above, count) = above, grouping.cross([above, *(_labels(frame, n, role) for n in own)])
             reach = reach[outer[grouping.one_row_each(above, count)]]
-        stage = first_stage(None, above)
+        stage = first_stage(None, above, counts)
         if clusters:
             stage = first_stage(*_nest(_labels(frame, clusters[depth], "clusters"), above))
         if depth == 0 and len(strata) > 1 and len(clusters) > 1:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ import pandas as pd
 from .._base import columns, grouping
 from .._base.arrays import Array
 from .._base.errors import SurveyError, listing, warn
-from .._design import Support
+from .._base.parts import Parts, RowRecord
+from .._design import Domain, Located, Support
 from .._formula import MAX_COLUMNS
 
 
@@ -21,11 +23,26 @@ def factor_frame(frame: pd.DataFrame, by: Any) -> pd.DataFrame:
     return pd.DataFrame(chosen, index=frame.index, copy=False)
 
 
-def check_cell_count(count: int, sizes: dict[Hashable, int], remedy: str) -> None:
-    if count > MAX_COLUMNS:
+@dataclass(frozen=True, eq=False)
+class Observed(RowRecord):
+    """The rows of an analysis by cells, with their factors and any response."""
+
+    factors: pd.DataFrame
+    domain: Domain
+    values: Any = None
+
+    @classmethod
+    def of(cls, part: Located, mask: Array, values: Any, by: list[Hashable]) -> Observed:
+        """The rows in `mask`, whose `values` are given."""
+        domain, factors = part.domain.restrict(mask), factor_frame(part.frame, by)
+        return cls(factors if mask.all() else factors[mask], domain, values)
+
+
+def check_cell_count(count: int, sizes: dict[Hashable, int], remedy: str, limit: int = MAX_COLUMNS) -> None:
+    if count > limit:
         detail = listing(f"{name} has {size:,} levels" for name, size in sizes.items())
         raise SurveyError(
-            f"There would be {count:,} cells, and the limit is {MAX_COLUMNS:,} ({detail}). {remedy}"
+            f"There would be {count:,} cells, and the limit is {limit:,} ({detail}). {remedy}"
         )
 
 
@@ -49,11 +66,21 @@ def grid_labels(sources: pd.DataFrame, levels: list[pd.Index]) -> pd.DataFrame:
     return pd.DataFrame({name: grouping.like(source, own, at) for (name, source), own, at in parts})
 
 
-def empty_level_notes(factors: pd.DataFrame, levels: list[pd.Index], mask: Array) -> list[str]:
-    """Notes on levels that are declared, or occur in other rows, but are absent from those used."""
+def unused_factors(located: Parts[Located], by: list[Hashable]) -> pd.DataFrame:
+    """The factors on the rows that are left out."""
+
+    def unused(part: Located) -> pd.DataFrame:
+        factors = factor_frame(part.frame, by)
+        return factors[~part.keep | columns.incomplete(factors)]
+
+    return located.learn(unused, lambda frame: (np.zeros(0), frame))[1]
+
+
+def empty_level_notes(unused: pd.DataFrame, levels: list[pd.Index]) -> list[str]:
+    """Notes on levels that are declared, or occur in `unused` rows, but are absent from those used."""
     notes = []
-    for (name, series), found in zip(factors.items(), levels, strict=True):
-        others = series.cat.categories.to_series() if columns.is_categorical(series) else series[~mask]
+    for (name, series), found in zip(unused.items(), levels, strict=True):
+        others = series.cat.categories.to_series() if columns.is_categorical(series) else series
         others = columns.plain(others.drop_duplicates())
         absent = others[~columns.missing(others) & ~others.isin(found)]
         if len(absent):

@@ -1,37 +1,57 @@
-"""Weighted means and shares, as estimators for any design."""
+"""Weighted means, as estimators for any design."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
-from scipy import sparse
 
-from .._base.arrays import Array, cell_matrix, divide
-from .._design import Estimator, Replicates
+from .._base.arrays import Array, divide
+from .._base.matrix import Coded, Matrix
+from .._base.parts import Parts, RowRecord
+from .._design import ByTotals, Domain, Estimator
+from .._design.estimator import P
 
-
-def weighted_means(values: Array, weights: Array) -> Estimator:
-    """The means of the columns of `values`."""
-    total = weights.sum()
-    means = weights @ values / total
-
-    def replicate(batch: Replicates) -> Array:
-        sums = batch.totals(
-            lambda rows: np.column_stack([values[rows] - means, np.ones(rows.stop - rows.start)])
-        )
-        return means + divide(sums[:, :-1], sums[:, -1:], fill=np.nan)
-
-    return Estimator(means, lambda rows: values[rows] - means, lambda totals: totals / total, replicate)
+# The covariance of more means than this is formed only when it is asked for.
+FACTORED_FROM = 1000
 
 
-def cell_means(values: Array, cells: Array, sums: Array, means: Array) -> Estimator:
-    """The `means` of `values` in cells whose weights sum to `sums`."""
-    n_cells, residuals = len(sums), values - means[cells]
+@dataclass(frozen=True, eq=False)
+class Values(RowRecord):
+    """Numbers on some rows of a design, and each row's cell if there are cells."""
 
-    def scores(rows: slice) -> sparse.coo_array:
-        return cell_matrix(cells[rows], n_cells, residuals[rows])
+    values: Array
+    domain: Domain
+    cells: Array | None = None
 
-    def replicate(batch: Replicates) -> Array:
-        found = batch.totals(lambda rows: sparse.hstack([scores(rows), cell_matrix(cells[rows], n_cells)]))
-        return means + divide(found[:, :n_cells], found[:, n_cells:], fill=np.nan)
 
-    return Estimator(means, scores, lambda totals: totals / sums[:, None], replicate, cells)
+def weighted_means(parts: Parts[P], values: Callable[[P], Array], width: int) -> Estimator[P]:
+    """The means of `width` columns of `values`."""
+    sums, total = parts.sum(lambda part: (part.domain.weights @ values(part), part.domain.weights.sum()), width)
+    means = sums / total
+    replicate = ByTotals[P](
+        lambda part: Matrix(np.column_stack([values(part) - means, np.ones(len(part.domain))])),
+        width + 1,
+        lambda totals: means + divide(totals[:, :-1], totals[:, -1:], fill=np.nan),
+    )
+    return Estimator(means, parts, lambda part: Matrix(values(part) - means), width, lambda totals: totals / total, replicate)
+
+
+def cell_means(parts: Parts[Values], sums: Array, means: Array) -> Estimator[Values]:
+    """The `means` of the values in cells whose weights sum to `sums`."""
+    k = len(sums)
+
+    def cells(part: Values) -> Array:
+        assert part.cells is not None
+        return part.cells
+
+    def scores(part: Values) -> Matrix:
+        return Matrix.of_cells(cells(part), k, part.values - means[cells(part)])
+
+    replicate = ByTotals[Values](
+        lambda part: Matrix(np.zeros((len(part), 0)), (*scores(part).coded, Coded(cells(part), k))),
+        2 * k,
+        lambda totals: means + divide(totals[:, :k], totals[:, k:], fill=np.nan),
+    )
+    return Estimator(means, parts, scores, k, lambda totals: totals / sums[:, None], replicate, None, 2, cells, k > FACTORED_FROM)

@@ -2,6 +2,7 @@
 
 from .building import Built, build, formula_columns
 from .coding import MAX_COLUMNS, Coding
+from .partitioned import all_variables, builder, learn_from_parts
 from .response import Response, event_of, read_response
 from .terms import Terms
 
@@ -11,8 +12,11 @@ __all__ = [
     "Coding",
     "Response",
     "Terms",
+    "all_variables",
     "build",
+    "builder",
     "event_of",
     "formula_columns",
+    "learn_from_parts",
     "read_response",
 ]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,8 +13,9 @@ import patsy
 
 from .._base import columns, grouping, subsets
 from .._base.arrays import Array
-from .._base.errors import SurveyError, caller_namespace, counted, listing, warn
+from .._base.errors import NoRowsError, SurveyError, caller_namespace, counted, listing, warn
 from .._base.labels import own_form
+from .._base.matrix import Exog, as_array, column_of
 from .coding import MAX_COLUMNS, Coding, Factor, FixedContrast, Value, too_large, with_scores
 from .expressions import Expression, parse
 from .privacy import private_names
@@ -27,10 +29,14 @@ class Built:
     """A formula evaluated on the rows in `mask`, with the right-hand side's variables on those rows."""
 
     coding: Coding
-    exog: Array
+    matrix: Exog
     mask: Array
     variables: dict[str, Any]
     left: Response | None
+
+    @property
+    def exog(self) -> Array:
+        return as_array(self.matrix)
 
     @property
     def response(self) -> Response:
@@ -39,13 +45,21 @@ class Built:
 
 
 @dataclass(frozen=True)
-class _Parsed:
+class Parsed:
     left: list[Expression]
     right: dict[str, Expression]
     terms: list[list[str]]
 
+    @property
+    def expressions(self) -> list[Expression]:
+        return [*self.left, *self.right.values()]
 
-def _parse(formula: Any, frame: pd.DataFrame, scope: Mapping[str, Any], response: bool | None) -> _Parsed:
+    @property
+    def response(self) -> str:
+        return " + ".join(each.name for each in self.left)
+
+
+def parse_formula(formula: Any, frame: pd.DataFrame, scope: Mapping[str, Any], response: bool | None) -> Parsed:
     if not isinstance(formula, str):
         raise SurveyError(f"The formula must be a string, not {type(formula).__name__}.")
     try:
@@ -66,14 +80,14 @@ def _parse(formula: Any, frame: pd.DataFrame, scope: Mapping[str, Any], response
         raise SurveyError(f"The response of {formula!r} must be one variable, or an expression inside I().")
     terms = [[factor.name() for factor in term.factors] for term in described.rhs_termlist]
     left = [parse(term.name(), frame, scope) for term in described.lhs_termlist]
-    return _Parsed(left, {name: parse(name, frame, scope) for term in terms for name in term}, terms)
+    return Parsed(left, {name: parse(name, frame, scope) for term in terms for name in term}, terms)
 
 
 def formula_columns(formula: str, frame: pd.DataFrame) -> tuple[str | None, list[str]]:
     """The formula's response as written, and the columns that its right-hand side reads."""
-    parsed = _parse(formula, frame, caller_namespace(), None)
+    parsed = parse_formula(formula, frame, caller_namespace(), None)
     names = dict.fromkeys(name for each in parsed.right.values() for name in each.variables)
-    return " + ".join(each.name for each in parsed.left) or None, list(names)
+    return parsed.response or None, list(names)
 
 
 def build(
@@ -84,43 +98,78 @@ def build(
     response: bool = True,
     binary: bool = False,
     bare_factors: bool = False,
+    wide: bool = False,
 ) -> Built:
     """Evaluate a formula on the rows in `keep` that have no missing value.
 
     Missing rows go first, so that transforms and factor levels see only the rows that are fitted. Only what
     goes by position, as a lag does, sees the whole frame. With `bare_factors` a bare variable is a factor
-    whatever its dtype, and inside ``I()`` an ordered factor is its score.
+    whatever its dtype, and inside ``I()`` an ordered factor is its score. With `wide`, a factor of many levels
+    stays as codes.
     """
     scope = caller_namespace()
-    parsed = _parse(formula, frame, scope, response)
-    expressions = [*parsed.left, *parsed.right.values()]
+    parsed = parse_formula(formula, frame, scope, response)
+
+    def learner(each: Expression, data: Mapping[str, Any], n_rows: int) -> tuple[Factor, Value]:
+        return learn(each, data, n_rows, bare_factors and each not in parsed.left)
+
+    found = evaluate(parsed.expressions, frame, keep, scope, learner)
+    found.warn_of_undefined()
+    return assemble(formula, parsed, found, binary, wide)
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """Each expression's factor and value on the rows in `mask`, and how many rows it left `undefined`."""
+
+    mask: Array
+    data: dict[str, Any]
+    learned: dict[Expression, tuple[Factor, Value]]
+    undefined: Counter[str]
+
+    def warn_of_undefined(self) -> None:
+        for name, count in self.undefined.items():
+            warn(f"{name} is undefined in {counted(count, 'row')}, now left out.")
+
+    def response_columns(self, left: list[Expression]) -> list[pd.Series]:
+        return [part for each in left for part in _columns(self.learned[each][1], each.name)]
+
+
+def evaluate(
+    expressions: list[Expression],
+    frame: pd.DataFrame,
+    keep: Array,
+    scope: Mapping[str, Any],
+    learner: Callable[[Expression, Mapping[str, Any], int], tuple[Factor, Value]],
+    dropped: Counter[str] | None = None,
+) -> Evaluated:
+    """Rows that are undefined are counted in `dropped`, even if none is left."""
     given = {name: _variable(name, frame, scope) for each in expressions for name in each.variables}
-    bare = {each: bare_factors and each not in parsed.left for each in expressions}
     # What looks across rows is evaluated once, as a second time it would see other rows.
     learned = {
-        each: _learn(each, {v: _on_rows(given[v], None) for v in each.variables}, len(frame), bare[each])
+        each: learner(each, {v: _on_rows(given[v], None) for v in each.variables}, len(frame))
         for each in expressions
         if goes_by_position(each)
     }
     mask = _complete_rows([each for each in expressions if each not in learned], given, keep)
-    kept = np.flatnonzero(mask)
+    kept, dropped = np.flatnonzero(mask), Counter() if dropped is None else dropped
     while True:
         learned = {each: (f, value.take(kept)) for each, (f, value) in learned.items() if not f.row_wise}
         n_rows, data = len(kept), {name: _on_rows(values, mask) for name, values in given.items()}
-        learned = {each: learned.get(each) or _learn(each, data, n_rows, bare[each]) for each in expressions}
-        undefined = _undefined({each: value for each, (_, value) in learned.items()})
+        learned = {each: learned.get(each) or learner(each, data, n_rows) for each in expressions}
+        undefined = _undefined({each: value for each, (_, value) in learned.items()}, dropped)
         if undefined is None:
-            break
+            return Evaluated(mask, data, learned, dropped)
         mask[mask], kept = ~undefined, np.flatnonzero(~undefined)
-    coded = {name: _code(*learned[each]) for name, each in parsed.right.items()}
+
+
+def assemble(formula: str, parsed: Parsed, found: Evaluated, binary: bool, wide: bool) -> Built:
+    coded = {name: _code(*found.learned[each]) for name, each in parsed.right.items()}
     coding = Coding(formula, {name: factor for name, (factor, _) in coded.items()}, parsed.terms)
     coding.check_size()
-    exog = coding.fill({name: values for name, (_, values) in coded.items()}, n_rows)
-    label, outcome = " + ".join(each.name for each in parsed.left), None
-    if parsed.left:
-        parts = [part for each in parsed.left for part in _columns(learned[each][1], each.name)]
-        outcome = read_response(parts, label, binary)
-    return Built(coding, exog, mask, _own_copies(coding, exog, data), outcome)
+    exog = coding.filler(wide).fill({name: values for name, (_, values) in coded.items()}, int(found.mask.sum()))
+    outcome = read_response(found.response_columns(parsed.left), parsed.response, binary) if parsed.left else None
+    return Built(coding, exog, found.mask, _own_copies(coding, exog, found.data), outcome)
 
 
 def _complete_rows(expressions: list[Expression], given: Mapping[str, Any], keep: Array) -> Array:
@@ -142,11 +191,11 @@ def _complete_rows(expressions: list[Expression], given: Mapping[str, Any], keep
     return mask
 
 
-def _own_copies(coding: Coding, exog: Array, data: Mapping[str, Any]) -> dict[str, Any]:
+def _own_copies(coding: Coding, exog: Exog, data: Mapping[str, Any]) -> dict[str, Any]:
     """The variables, safe from later changes to the user's frame. The matrix already holds the plain ones."""
     position = coding.design_info.column_name_indexes
     return {
-        name: pd.Series(exog[:, position[name]], index=data[name].index, copy=False)
+        name: pd.Series(column_of(exog, position[name]), index=data[name].index, copy=False)
         if name in position and name in coding.factors and coding.factors[name].expression.is_bare
         else data[name].copy()
         for name in coding.variables
@@ -169,14 +218,14 @@ def _on_rows(values: Any, mask: Array | None) -> Any:
 
 def _no_rows(given: Mapping[str, Any], keep: Array) -> SurveyError:
     if not keep.any():
-        return SurveyError("No rows are left: the subset selects none that has a weight.")
+        return NoRowsError("No rows are left: the subset selects none that has a weight.")
     series = {name: values for name, values in given.items() if isinstance(values, pd.Series)}
     counts = {name: int(columns.missing(values)[keep].sum()) for name, values in series.items()}
     worst = listing(f"{name} in {count:,}" for name, count in counts.items() if count)
-    return SurveyError(f"No rows are left: all {keep.sum():,} have a missing value ({worst}).")
+    return NoRowsError(f"No rows are left: all {keep.sum():,} have a missing value ({worst}).")
 
 
-def _learn(expression: Expression, data: Mapping[str, Any], n_rows: int, bare: bool) -> tuple[Factor, Value]:
+def learn(expression: Expression, data: Mapping[str, Any], n_rows: int, bare: bool) -> tuple[Factor, Value]:
     scored = None
     if bare and expression.name.startswith("I(") and not set("'\"") & set(expression.code):
         scored = {name: _scores(data[name], name) for name in expression.variables}
@@ -209,7 +258,7 @@ def _scores(series: pd.Series, name: str) -> dict[Any, float]:
     return {level: i + 1.0 for i, level in enumerate(series.cat.categories)}
 
 
-def _undefined(values: Mapping[Expression, Value]) -> Array | None:
+def _undefined(values: Mapping[Expression, Value], dropped: Counter[str]) -> Array | None:
     """The rows where the first expression that is somewhere NaN is so."""
     for expression, value in values.items():
         if value.numbers is not None and np.isfinite(value.numbers).all():
@@ -220,10 +269,10 @@ def _undefined(values: Mapping[Expression, Value]) -> Array | None:
         if expression.is_plain and value.numbers is None:
             continue
         undefined = value.missing()
-        if undefined.all():
-            raise SurveyError(f"No rows are left: {expression.name} is NaN in all of them.")
         if undefined.any():
-            warn(f"{expression.name} is undefined in {counted(int(undefined.sum()), 'row')}, now left out.")
+            dropped[expression.name] += int(undefined.sum())
+            if undefined.all():
+                raise NoRowsError(f"No rows are left: {expression.name} is NaN in all of them.")
             return undefined
     return None
 

@@ -1,8 +1,7 @@
-"""How factors become columns. Patsy chooses names and contrasts; the matrix is filled from integer codes."""
+"""What the fitted rows taught each factor, and the names and contrasts that patsy chooses for them."""
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -19,8 +18,10 @@ from .._base import columns
 from .._base.arrays import Array
 from .._base.errors import SurveyError, listing
 from .._base.labels import own_form
-from .._base.records import Unavailable, record
+from .._base.matrix import Exog, with_gaps
+from .._base.records import Unavailable, decode, encode, record
 from .expressions import Expression
+from .filling import Filler
 from .privacy import private_names
 from .terms import Terms
 
@@ -120,6 +121,17 @@ class Factor:
         if self.levels is None and value.numbers is None:
             return Value(columns.numbers(value.labels, self.expression.name)[:, None])
         return value
+
+    def coded(self, data: Mapping[str, Any], n_rows: int) -> Array:
+        """The factor's numeric matrix, or its `codes`."""
+        value = self.value(data, n_rows)
+        return self.codes(value.labels) if value.numbers is None else value.numbers
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "transforms": encode(self.transforms)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, transforms=decode(state["transforms"]))
 
     def evaluate(self, data: Mapping[str, Any]) -> Any:
         ordered = {name: _like(data[name], like, name) for name, like in (self.categories or {}).items()}
@@ -253,47 +265,34 @@ class Coding:
             if size > MAX_COLUMNS:
                 raise too_large(":".join(term), size)
 
-    def fill(self, values: Mapping[str, Array], n_rows: int) -> Array:
-        """The model matrix, from each factor's numeric matrix or integer codes."""
-        out = np.empty((n_rows, len(self.design_info.column_names)), order="F")
-        targets = iter(out.T)
-        for subterm in itertools.chain.from_iterable(self.design_info.term_codings.values()):
-            parts = [(values[f.name()], subterm.contrast_matrices.get(f)) for f in subterm.factors]
-            widths = [(value if coded is None else coded.matrix).shape[1] for value, coded in parts]
-            # Patsy's order: the leftmost factor varies fastest.
-            for picks in itertools.product(*map(range, reversed(widths))):
-                target = next(targets)
-                for i, ((value, coded), j) in enumerate(zip(parts, reversed(picks), strict=True)):
-                    part = value[:, j] if coded is None else coded.matrix[:, j].take(value)
-                    target[:] = target * part if i else part
-                if not parts:
-                    target[:] = 1
-        return out
+    @cached_property
+    def _fillers(self) -> dict[Any, Filler]:
+        return {}
 
-    def matrix(self, data: Any) -> Array:
+    def filler(self, wide: bool = False, among: frozenset[str] | None = None) -> Filler:
+        """What fills the matrix: with `wide` factors as codes, or only the terms that have a factor `among` some."""
+        if (wide, among) not in self._fillers:
+            self._fillers[wide, among] = Filler(self.design_info, wide, among)
+        return self._fillers[wide, among]
+
+    def matrix(self, data: Any, wide: bool = False) -> Exog:
         """The model matrix of new data. A row with a missing value is NaN."""
         frame = columns.as_frame(data)
         given = {name: columns.column(frame, name, "The formula") for name in self.variables}
         keep = ~np.any([np.zeros(len(frame), bool), *map(columns.missing, given.values())], axis=0)
         kept = {name: columns.plain(series if keep.all() else series[keep]) for name, series in given.items()}
-        complete = self.code(kept, int(keep.sum()))
-        if keep.all():
-            return complete
-        out = np.full((len(frame), complete.shape[1]), np.nan)
-        out[keep] = complete
-        return out
+        if not keep.any():
+            return np.full((len(frame), len(self.column_names)), np.nan)
+        complete = self.code(kept, int(keep.sum()), wide)
+        return complete if keep.all() else with_gaps(complete[np.cumsum(keep) - 1], ~keep)
 
-    def code(self, data: Mapping[str, Any], n_rows: int) -> Array:
+    def code(self, data: Mapping[str, Any], n_rows: int, wide: bool = False) -> Exog:
         """The model matrix of variables that are plain and complete."""
-        values, undefined = {}, np.zeros(n_rows, dtype=bool)
-        for name, factor in self.factors.items():
-            value = factor.value(data, n_rows)
-            values[name] = factor.codes(value.labels) if value.numbers is None else value.numbers
-            if value.numbers is None:
-                undefined |= values[name] < 0
-        out = self.fill(values, n_rows)
-        out[undefined] = np.nan
-        return out
+        return self.filler(wide).fill({name: each.coded(data, n_rows) for name, each in self.factors.items()}, n_rows)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What goes to a worker. Patsy's objects refuse to be pickled."""
+        return {"formula": self.formula, "factors": self.factors, "term_factors": self.term_factors}
 
     def without_rows(self, n_rows: int) -> Coding:
         return replace(self, factors={name: each.without_rows(n_rows) for name, each in self.factors.items()})

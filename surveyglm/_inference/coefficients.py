@@ -8,13 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array, root
+from .._base.arrays import Array, blocks, root
+from .._base.matrix import Exog, ModelMatrix, as_array
 from .._base.errors import SurveyError, UntestableError
 from .._base.records import record
 from .._numerics.cones import in_cone
 from .._numerics.linalg import column_norms, span
 from .._numerics.problem import Problem
+from .._numerics.separation import drifts, ways_to_diverge
 from .._numerics.solution import Solution
+from .._numerics.sums import Sums
 from .hypotheses import Contrasts
 
 # A logit or logarithm beyond this is a mean within a millionth of its edge.
@@ -69,28 +72,22 @@ class Coefficients:
         """Which rows, as functions of `theta`, have a finite estimate."""
         return np.asarray(~self._drift(working).any(axis=1))
 
+    def drift_of(self, exog: Exog) -> Array:
+        """`_drift` for rows of the user's model matrix."""
+        if not isinstance(exog, ModelMatrix):
+            return self._drift(exog @ self.basis)
+        drift = exog @ (self.basis @ self.diverging)
+        return np.where(np.abs(drift) <= 1e-7 * exog.sizes(np.abs(self.basis) @ np.abs(self.diverging)), 0.0, drift)
+
     def at_edges(self, problem: Problem, solution: Solution) -> Coefficients:
         """Record how the rows of a GLM lie on a wall, or diverge."""
-        made = self
-        if solution.n_on_wall:
-            ones = np.full(len(problem.exog), float(problem.groups is None))
-            made = replace(
-                self,
-                constant=np.linalg.lstsq(problem.exog / problem.norms, ones, rcond=None)[0] / problem.norms,
-            )
-        return (
-            made._with_cone(problem.exog, problem.kernel.outward(problem.edge))
-            if problem.groups is None
-            else made
-        )
-
-    def _with_cone(self, working: Array, outward: Array) -> Coefficients:
-        if not self.diverging.size:
-            return self
-        drift = self._drift(working) * outward[:, None]
-        drift = drift[drift.any(axis=1)]
-        drift /= np.linalg.norm(drift, axis=1, keepdims=True)
-        return replace(self, cone=drift[np.unique(drift.round(10) + 0.0, axis=0, return_index=True)[1]])
+        constant, cone = np.zeros(problem.width) if solution.n_on_wall else None, None
+        for _ in range(2 if solution.n_on_wall and not problem.n_groups else 0):  # the second round refines
+            point = problem.point(constant)
+            constant = constant + Sums(problem, lambda b, at=point: (1 - b.change(at), np.ones(len(b)), None)).step
+        if self.diverging.size and not problem.n_groups:
+            cone = ways_to_diverge(problem, drifts(problem, self.diverging, 1e-7), self.diverging.shape[1])
+        return replace(self, constant=constant, cone=cone)
 
     def without_rows(self) -> Coefficients:
         """The cone of separated levels is made of their indicators. Any larger one shows values of rows."""
@@ -98,12 +95,15 @@ class Coefficients:
             return self
         return replace(self, cone=self.cone[:0])
 
-    def limits(self, working: Array, eta: Array) -> Array:
+    def limits(self, exog: Exog, eta: Array) -> Array:
         """The linear predictors `eta` of some rows, as the fit diverges.
 
         They are infinite where every way of diverging agrees, and NaN where the ways differ.
         """
-        drift = self._drift(working)
+        parts = blocks(len(eta), self.diverging.shape[1] if isinstance(exog, ModelMatrix) else len(self.theta), 20_000)
+        return np.concatenate([eta[:0], *(self._limits(self.drift_of(exog[rows]), eta[rows]) for rows in parts)])
+
+    def _limits(self, drift: Array, eta: Array) -> Array:
         rows = np.flatnonzero(drift.any(axis=1) & ~np.isnan(eta))
         if not rows.size:
             return eta
@@ -151,8 +151,9 @@ class Coefficients:
         hidden = self.confined | (differences & (self.constant is not None))
         return np.where(np.abs(variances) <= rounding, np.where(hidden, np.nan, 0.0), variances)
 
-    def se(self, rows: Array) -> Array:
-        return root(self.variances(rows))
+    def se(self, rows: Exog) -> Array:
+        parts = (self.variances(as_array(rows[part])) for part in blocks(len(rows), len(self.theta)))
+        return root(np.concatenate([np.zeros(0), *parts]))
 
     @cached_property
     def model_variances(self) -> Array:

@@ -45,6 +45,12 @@ def shortest_solution(matrix: Any, floor: Array) -> tuple[Array | None, Array]:
     return z, binding
 
 
+def distinct_rows(matrix: Array) -> Array:
+    """One of each kind of row, to ten decimals, of rows whose length is 1."""
+    keys = (matrix @ np.random.default_rng(0).normal(size=(matrix.shape[1], 2))).round(10) @ [1, 1j]
+    return matrix[np.sort(np.unique(keys, return_index=True)[1])]
+
+
 def in_cone(generators: Array, vectors: Array) -> Array:
     """Which rows of `vectors` are proved to be sums of `generators`, with factors that are not negative.
 

@@ -29,7 +29,7 @@ def triangle(matrix: Array, norms: Array, keep: Array | None = None) -> Array:
     """The square factor R of a QR decomposition of ``matrix[keep] / norms``, a block at a time."""
     width = matrix.shape[1]
     factor = np.zeros((width, width))
-    for rows in blocks(len(matrix), width, 4 * width):
+    for rows in blocks(len(matrix), 8 * width, 4 * width):
         block = matrix[rows] if keep is None else matrix[rows][keep[rows]]
         factor = np.asarray(np.linalg.qr(np.vstack([factor, block / norms]), mode="r"))
     return factor
@@ -48,25 +48,29 @@ def takes_part(directions: Array) -> Array:
     return (size > 1e-6 * size.max(axis=0)).any(axis=1)
 
 
+def _cholesky(matrix: Array) -> Array | None:
+    factor, failed = linalg.lapack.dpotrf(matrix, clean=True)
+    return None if failed or not np.isfinite(factor.diagonal()).all() else factor
+
+
+def gram_is_sound(gram: Array, norms: Array) -> bool:
+    """Whether columns with these cross-products, over `norms`, lose no digit that matters in them."""
+    return not len(gram) or _cholesky(gram / np.outer(norms, norms) - _WELL_CONDITIONED * np.eye(len(gram))) is not None
+
+
 def is_well_conditioned(matrix: Array, norms: Array, keep: Array | None = None) -> bool:
-    parts = list(blocks(len(matrix), matrix.shape[1], 4 * matrix.shape[1]))
-    # More rows can only raise the least eigenvalue, so a sixteenth of them often settles the matter.
-    for stride in (16, 1)[len(parts) == 1 :]:
-        chosen = (matrix[rows] if keep is None else matrix[rows][keep[rows]] for rows in parts[::stride])
-        gram = sum(block.T @ block for block in chosen)
-        if np.linalg.eigvalsh(gram / np.outer(norms, norms)).min(initial=1) > _WELL_CONDITIONED:
-            return True
-    return False
+    kept = matrix if keep is None else matrix[keep]
+    return gram_is_sound(kept.T @ kept, norms)
 
 
 def null_space(matrix: Array, norms: Array, keep: Array | None = None) -> Array:
     """Columns that span what ``matrix[keep]`` maps to zero. A column is zero if it is tiny beside `norms`."""
     if is_well_conditioned(matrix, norms, keep):
         return np.zeros((matrix.shape[1], 0))
-    return _echelon(null_directions(triangle(matrix, norms, keep))) / norms[:, None]
+    return echelon(null_directions(triangle(matrix, norms, keep))) / norms[:, None]
 
 
-def _echelon(basis: Array) -> Array:
+def echelon(basis: Array) -> Array:
     """Another basis of the span of orthonormal columns, which is sparse if any is, with exact zeros."""
     if not basis.size:
         return basis
@@ -80,7 +84,7 @@ def vanishing_on(directions: Array, norms: Array) -> Array:
 
     Entries that should be zero are so exactly, and not only to rounding.
     """
-    return _echelon(complement(directions * norms[:, None])) * norms[:, None]
+    return echelon(complement(directions * norms[:, None])) * norms[:, None]
 
 
 def conditioning_basis(matrix: Array, norms: Array | None = None) -> Array | None:
@@ -105,7 +109,12 @@ def inverse_root(information: Array, space: Array | None = None) -> tuple[Array,
     """
     inner = information if space is None else space.T @ information @ space
     scale = divide(1, np.sqrt(np.abs(inner.diagonal())))
-    values, vectors = np.linalg.eigh(inner * scale * scale[:, None])
+    unit = inner * scale * scale[:, None]
+    if len(unit) and (factor := _cholesky(unit)) is not None:
+        root = linalg.lapack.dtrtri(factor)[0]
+        if np.einsum("ij,ij->", root, root) < 1e13:  # so no eigenvalue is near the bound below
+            return (scale[:, None] * root if space is None else space @ (scale[:, None] * root)), np.ones(len(unit))
+    values, vectors = np.linalg.eigh(unit)
     kept = np.abs(values) > 1e-15 * np.abs(values).max(initial=0)
     root = scale[:, None] * vectors[:, kept] / np.sqrt(np.abs(values[kept]))
     return root if space is None else space @ root, np.sign(values[kept])

@@ -95,6 +95,10 @@ class _Known(Curve):
         tail = self.lower(eta)
         return np.exp(tail.log) * tail.slope
 
+    def bend(self, eta: Array) -> Array:
+        log, slope, bend = self.lower(eta)
+        return np.exp(log) * (slope * slope + bend)
+
 
 class _Symmetric(_Known):
     def upper(self, eta: Array) -> Tail:

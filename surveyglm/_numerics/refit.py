@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._base.arrays import Array, blocks, divide
 from .._base.replicates import Replicates
 from .linalg import beyond, inverse_root
-from .problem import Problem
+from .problem import Block, Choice, Problem
 from .solution import Solution
-from .solver import NoStartError, solve
+from .solver import NoStartError, solve_reweighted
 
 # The error left in a replicate, as a share of the replicates' typical deviation.
 _TOLERANCE = 1e-8
 _MAX_PASSES = 15
 # With more columns, the products of all pairs no longer pay.
-_MAX_WIDTH = 200
+_MAX_WIDTH = 60
+# The numbers that the informations of the replicates which step together may take.
+_MAX_INFORMATION = 30_000_000
 
 
-def refit(problem: Problem, full: Solution, replicates: Replicates) -> tuple[Array, int]:
+def refit(problem: Problem, full: Solution, replicates: Replicates[Block]) -> tuple[Array, int]:
     """Each replicate's coefficients, solved to convergence, or NaN; and how many were only partly estimable.
 
     All start from the full fit and step together, each with its own information at that fit, so a
@@ -26,8 +30,9 @@ def refit(problem: Problem, full: Solution, replicates: Replicates) -> tuple[Arr
     """
     params = np.tile(full.coefficients, (replicates.count, 1))
     stalled, partial = np.ones(replicates.count, dtype=bool), 0
+    problem = replace(problem, parts=replicates.parts)
     regular = full.converged and full.root.size and not (full.n_on_wall or full.is_saddle)
-    if regular and problem.groups is None and problem.width <= _MAX_WIDTH:
+    if regular and not problem.n_groups and replicates.count * len(problem.profile.squares) ** 2 <= _MAX_INFORMATION:
         with np.errstate(all="ignore"):  # a replicate that overflows has stalled
             stalled = _step_together(problem, full, replicates, params)
     for r in np.flatnonzero(stalled).tolist():
@@ -36,14 +41,14 @@ def refit(problem: Problem, full: Solution, replicates: Replicates) -> tuple[Arr
     return params, partial
 
 
-def _solve_alone(problem: Problem, full: Solution, weights: Array) -> tuple[Array | float, bool]:
+def _solve_alone(problem: Problem, full: Solution, weights: Choice) -> tuple[Array | float, bool]:
     """The coefficients, and whether some directions were held at the full fit.
 
     A level that is empty or separated in a replicate says nothing of its own coefficient, but the others
     stand. Holding it in the full sample's metric makes the result the same however the model is coded.
     """
     try:
-        found = solve(problem, weights, start=full.params) if weights.any() else None
+        found = solve_reweighted(problem, weights, full.params)
     except NoStartError:
         found = None
     if found is None or not found.converged:
@@ -72,7 +77,7 @@ def _n_lost(values: Array) -> Array:
     return (values <= 1e-9 * np.abs(values).max(axis=-1, initial=0, keepdims=True)).sum(axis=-1)
 
 
-def _step_together(problem: Problem, full: Solution, replicates: Replicates, params: Array) -> Array:
+def _step_together(problem: Problem, full: Solution, replicates: Replicates[Block], params: Array) -> Array:
     """Update `params` in place, and return which replicates stalled."""
     gradient, information = _at_full_fit(problem, full, replicates)
     information = full.root.T @ information @ full.root
@@ -101,38 +106,43 @@ def _step_together(problem: Problem, full: Solution, replicates: Replicates, par
     return stalled
 
 
-def _at_full_fit(problem: Problem, full: Solution, replicates: Replicates) -> tuple[Array, Array]:
+def _at_full_fit(problem: Problem, full: Solution, replicates: Replicates[Block]) -> tuple[Array, Array]:
     """Every replicate's score and information at the full-sample estimate."""
-    kernel, p = problem.kernel, problem.width
-    upper = np.triu_indices(p)
-    starts = p + np.flatnonzero(upper[0] == upper[1])
+    point, p = problem.point(full.params), len(problem.profile.squares)
+    upper, by_pairs = np.triu_indices(p), p <= _MAX_WIDTH
 
-    def terms(rows: slice) -> Array:
-        x, eta = problem.exog[rows].T, problem.linear(full.params, rows)
-        weighted = x * problem.weighted(kernel.derivatives(problem.endog[rows], eta)[1], rows)
-        out = np.empty((p + len(upper[0]), x.shape[1]))
-        out[:p] = problem.scores(full.params, None, rows).T
-        for j, start in enumerate(starts):
-            np.multiply(weighted[j], x[j:], out=out[start : start + p - j])
-        return out.T
+    def sums(b: Block, weights: Array) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            score, information = map(b.by_trials, problem.kernel.derivatives(b.y, b.linear(point)))
+        if not by_pairs:
+            return b.x.totals(weights * score), np.array([b.x.gram(each * information) for each in weights])
+        x, pairs, start = b.x.toarray().T, np.empty((len(upper[0]), len(b))), 0
+        for j, weighted in enumerate(x * information):
+            np.multiply(weighted, x[j:], out=pairs[start : start + p - j])
+            start += p - j
+        return weights @ (x * score).T, weights @ pairs.T
 
-    totals = replicates.totals(terms)
-    information = np.empty((replicates.count, p, p))
-    information[:, upper[0], upper[1]] = information[:, upper[1], upper[0]] = totals[:, p:]
-    return totals[:, :p], information
+    gradient, information = replicates.sum(sums, at_least=2048 if by_pairs else max(p * p // 4, 16_384))
+    if by_pairs:
+        halves, information = information, np.empty((replicates.count, p, p))
+        information[:, upper[0], upper[1]] = information[:, upper[1], upper[0]] = halves
+    return problem.own(gradient), np.array([problem.own(problem.own(each).T) for each in information])
 
 
-def _gradients(problem: Problem, replicates: Replicates, active: Array, params: Array) -> Array:
-    kernel, total = problem.kernel, np.zeros(params.shape)
+def _gradients(problem: Problem, replicates: Replicates[Block], active: Array, params: Array) -> Array:
+    kernel, points = problem.kernel, problem.stored(params.T)
     chosen = slice(None) if len(active) == replicates.count else active
-    for rows in blocks(replicates.n_rows, replicates.count, 2048):
-        x = problem.exog[rows]
-        eta = params @ x.T
-        if problem.offset is not None:
-            eta += problem.offset[rows]
-        score = problem.weighted(kernel.score(problem.endog[rows], eta), rows)
-        score *= replicates.block(rows)[chosen]
-        total += score @ x
-        if not kernel.is_canonical:
-            total[~kernel.is_inside(problem.endog[rows], eta, 0.0).all(axis=1)] = np.nan
-    return total
+
+    def totals(b: Block, weights: Array) -> Array:
+        eta = (b.x @ points).T if b.x.coded else points.T @ b.x.dense.T
+        if b.offset is not None:
+            eta += b.offset
+        with np.errstate(all="ignore"):
+            score = b.by_trials(kernel.score(b.y, eta))
+            score *= weights[chosen]
+            total = b.x.totals(score)
+            if not kernel.is_canonical:
+                total[~kernel.is_inside(b.y, eta, 0.0).all(axis=1)] = np.nan
+        return total
+
+    return problem.own(replicates.sum(totals))

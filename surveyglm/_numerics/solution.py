@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from .._base.arrays import Array, weighted_gram
 from .._base.records import record
-from . import edges
-from .linalg import inverse_root, triangle, vanishing_on
-from .problem import Problem, Sums, evaluate
+from .conditioning import factor_of
+from .linalg import inverse_root, vanishing_on
+from .problem import Block, Problem
+from .sums import Evaluation, cross_products
 
 
 @record("solution")
@@ -27,7 +28,7 @@ class Solution:
         The expected information about the coefficients. With rows on a wall, the others' observed
         information.
     centers : ndarray or None
-        With groups, what `Problem.scores` needs to partial them out.
+        With groups, what is taken from their rows to partial them out of the scores.
     diverging : ndarray
         Columns that span the directions in which no finite estimate exists, as under separation.
     step : ndarray
@@ -76,40 +77,32 @@ class Solution:
         return (root * signs) @ (root.T @ matrix)
 
 
-def examine(
-    problem: Problem, weights: Array, params: Array, diverging: Array, known: Sums | None = None
-) -> Solution:
+def examine(problem: Problem, params: Array, diverging: Array, known: Evaluation | None = None) -> Solution:
     """The `Solution` at `params`. `known` are the sums there, with the expected information."""
-    fixed, pinned = diverging * problem.norms[:, None] ** 2, np.zeros(0, dtype=bool)
+    fixed, point, n_on_wall = diverging * problem.norms[:, None] ** 2, problem.point(params), 0
+
+    def is_pinned(block: Block) -> Array:
+        return problem.on_wall(block.y, block.linear(point))
+
     if problem.kernel.walls:
-        pinned = problem.on_wall(problem.linear(params)) & (weights != 0)
-        weights = weights * ~pinned
-    sums = known or evaluate(problem, weights, params, "expected")
+        n_on_wall = problem.sum(lambda block: int(is_pinned(block).sum()))
+    free = problem.mapped(lambda b: replace(b, w=b.w * ~is_pinned(b))) if n_on_wall else problem
+    sums = known or Evaluation(free, params, "expected")
     settled = sums.pearson, diverging, np.zeros(problem.width), True, 0
-    if not pinned.any():
+    if not n_on_wall:
         space = vanishing_on(fixed, 1 / problem.norms) if fixed.size else None
-        return Solution(
-            params, sums.information, None if problem.groups is None else sums.centers, *settled, space
-        )
-    # Rows just off the wall expect far more information than they give, which would shrink the errors
-    # manyfold.
-    observed = evaluate(problem, weights, params, "observed")
-    for each in (observed, sums):
-        information, centers, held = _given_walls(each, pinned)
-        space = vanishing_on(np.hstack([fixed, held]), 1 / problem.norms)
+        return Solution(params, sums.information, sums.centers if problem.n_groups else None, *settled, space)
+    pinned = problem.where(is_pinned)
+    held = cross_products(pinned)
+    spanned = factor_of(pinned, held, problem.norms)
+    spanned = (spanned[np.abs(spanned).max(axis=1) > 1e-11] * problem.norms).T
+    space = vanishing_on(np.hstack([fixed, spanned]), 1 / problem.norms)
+    # Rows just off the wall expect far more information than they give, which would shrink the errors manyfold.
+    for each in (Evaluation(free, params, "observed"), sums):
+        information, centers = each.information, None
+        if problem.n_groups:  # a row on a wall has infinite information, so it alone sets its group's centre
+            centers = np.where(held.group_weight[:, None] > 0, held.centers, each.centers)
+            information = information + weighted_gram(centers - each.centers, each.group_weight)
         if (inverse_root(information, space)[1] > 0).sum() == space.shape[1]:
             break
-    return Solution(params, information, centers, *settled, space, int(pinned.sum()))
-
-
-def _given_walls(sums: Sums, pinned: Array) -> tuple[Array, Array | None, Array]:
-    """The information and groups' centres if the `pinned` rows cannot move, and the span of those rows."""
-    problem, information, centers = sums.problem, sums.information, None
-    held = problem.exog[pinned]
-    if problem.groups is not None:  # a row on a wall has infinite information, so it alone sets its centre
-        own, counts = edges.group_centers(problem, pinned)
-        centers = np.where(counts[:, None] > 0, own, sums.centers)
-        information = information + weighted_gram(centers - sums.centers, sums.group_weight)
-        held = held - centers[problem.groups[pinned]]
-    spanned = triangle(held, problem.norms)
-    return information, centers, (spanned[np.abs(spanned).max(axis=1) > 1e-11] * problem.norms).T
+    return Solution(params, information, centers, *settled, space, n_on_wall)

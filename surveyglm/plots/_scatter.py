@@ -35,7 +35,8 @@ def within_between(moments: SurveyCovariance, x: Hashable, y: Hashable, *, ax: A
     levels.check("between")
     shift, found = levels.shift[pair, None], levels.moments
     ax = axes(ax, height=4.8)
-    _points(ax, *(levels.values[pair] + shift), label="rows")
+    if not levels.parts.is_lazy:
+        _points(ax, *(levels.parts.value.values.T[pair] + shift), label="rows")
     sizes = np.clip(30 * found.group_weights / found.group_weights.mean(), 6, 250) * min(
         1, 10 / np.sqrt(len(found.group_weights))
     )

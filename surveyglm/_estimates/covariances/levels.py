@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._base.arrays import Array, divide
-from ..._base.errors import SurveyError, check_choice, listing
-from ..._base.grouping import compact
-from ..._design import Covariance, Domain, Estimator, Replicates
+from ..._base.arrays import Array, unit_of
+from ..._base.errors import NO_ROWS, NoRowsError, SurveyError, check_choice, listing
+from ..._base.matrix import Matrix
+from ..._base.parts import Parts, RowRecord
+from ..._design import AnyDomain, Covariance, Domain, Estimator, Replicates
 from ..._numerics.linalg import takes_part
 from ..._numerics.moments import Moments, decompose
 from ..sums import weighted_means
@@ -22,52 +23,90 @@ LEVELS = ("total", "within", "between")
 
 
 @dataclass(frozen=True, eq=False)
+class Measured(RowRecord):
+    """Variables on some rows, with each row's group, and the labels of its stratum."""
+
+    values: Array
+    domain: Domain
+    groups: Array
+    strata: pd.DataFrame
+
+
+@dataclass(frozen=True, eq=False)
 class Levels:
-    """Variables on a domain's rows, a row of `values` each, less a `shift` that keeps them accurate."""
+    """Variables on a domain's rows, less a `shift` that keeps them accurate. Without groups `n_groups` is 0."""
 
     names: list[Hashable]
-    values: Array
+    parts: Parts[Measured]
     shift: Array
-    domain: Domain
-    groups: Array | None
+    domain: AnyDomain
+    n_groups: int
     bias_correction: bool
     noise_correction: bool
 
-    def with_variables(self, names: list[Any], values: Any) -> Levels:
-        """Other variables on the same rows."""
-        shift = np.array([row[0] for row in values], dtype=float)
-        centred = np.empty((len(names), self.domain.n))
-        for out, row, first in zip(centred, values, shift, strict=True):
-            np.subtract(row, first, out=out)
-        return replace(self, names=names, values=centred, shift=shift)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "values" in state:  # as a pickle of format 1 has it
+            values, groups, n = state.pop("values").T, state.pop("groups"), state["domain"].n
+            part = Measured(values, state["domain"], np.zeros(n, np.intp) if groups is None else groups, pd.DataFrame(index=range(n)))
+            state.update(parts=Parts(part), n_groups=0 if groups is None else int(groups.max()) + 1)
+        vars(self).update(state)
 
-    def restrict(self, mask: Array) -> Levels:
-        groups = None if self.groups is None else compact(self.groups[mask])[0]
-        return replace(self, values=self.values[:, mask], domain=self.domain.restrict(mask), groups=groups)
+    def with_variables(self, names: list[Any], read: Callable[[Measured], tuple[Array, Any]]) -> Levels:
+        """Other variables. `read` gives the rows that have them, and a sequence of their columns on those."""
 
-    @cached_property
-    def _codes(self) -> tuple[Array, int]:
-        if self.groups is None:
-            return np.zeros(self.domain.n, dtype=np.intp), 1
-        return self.groups, int(self.groups.max()) + 1
+        def chosen(part: Measured) -> Measured:
+            mask, values = read(part)
+            return replace(part[mask], values=np.array(values, dtype=float).T)
+
+        return replace(self, names=names, parts=self.parts.map(chosen)).centred()
+
+    def centred(self) -> Levels:
+        """With the first row taken off values that are new, and so can be changed in place."""
+        parts = self.parts
+        shift = parts.reduce(lambda part: part.values[0].copy(), lambda first, _: first)
+        if shift is None:
+            raise NoRowsError(NO_ROWS)
+        moved = parts.map(lambda part: replace(part, values=np.subtract(part.values, shift, out=part.values)))
+        return replace(self, shift=shift)._on(moved)
+
+    def restrict(self, chosen: Callable[[Measured], Array]) -> Levels:
+        return self._on(self.parts.map(lambda part: part[chosen(part)]))
+
+    def _on(self, parts: Parts[Measured]) -> Levels:
+        """The same analysis of some of the rows, whose groups are numbered anew."""
+        size = max(self.n_groups, 1)
+        present = parts.reduce(lambda part: np.bincount(part.groups, minlength=size)) > 0
+        if not present.all():
+            number = np.cumsum(present) - 1
+            parts = parts.map(lambda part: replace(part, groups=number[part.groups]))
+        return replace(self, parts=parts, domain=self.domain.of(parts), n_groups=self.n_groups and int(present.sum()))
+
+    def decompose(self, parts: Parts[Measured], weights: Callable[[Measured], Array] | None = None, n_groups: int | None = None) -> Moments:
+        """The moments of `parts`, under their own weights or others, and with this many groups or its own."""
+        unit, read = self._unit, weights or (lambda part: part.domain.weights)
+        return decompose(parts, lambda part: (part.values, read(part) / unit, part.groups), n_groups or max(self.n_groups, 1), len(self.names))
+
+    @property
+    def _unit(self) -> float:
+        return unit_of(np.array([self.domain.total_weight / self.domain.n]))
 
     @cached_property
     def moments(self) -> Moments:
-        return decompose(self.values, self.domain.weights, *self._codes)
+        return self.decompose(self.parts)
 
     @cached_property
     def cov_mean(self) -> Covariance:
-        return self.domain.covariance(weighted_means(self.values.T, self.domain.weights))
+        return self.domain.covariance(weighted_means(self.parts, lambda part: part.values, len(self.names)))
 
     def check(self, level: str) -> None:
         check_choice("level", level, LEVELS)
-        if level != "total" and self.groups is None:
+        if level != "total" and not self.n_groups:
             raise SurveyError(
                 f"The design has no clusters, so there is no {level} level. Name a column in groups=."
             )
 
     def _stretch(self, moments: Moments) -> float:
-        if not self.noise_correction or self.groups is None:
+        if not self.noise_correction or not self.n_groups:
             return 1.0
         if moments.noise > 1 - 1e-12:
             raise SurveyError("Every group has one row, so noise_correction cannot part within from between.")
@@ -102,8 +141,8 @@ class Levels:
         scale = 1 / np.sqrt(matrix.diagonal())
         values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
         if values[0] < 1e-12:
-            few = level == "between" and self._codes[1] <= len(names)
-            cause = f"there are only {self._codes[1]} groups" if few else "they are collinear there"
+            few = level == "between" and self.n_groups <= len(names)
+            cause = f"there are only {self.n_groups} groups" if few else "they are collinear there"
             if values[0] < -1e-9:
                 cause = "the noise correction took more than the groups differ by"
             raise SurveyError(
@@ -118,40 +157,35 @@ class Levels:
 
         To first order the function must be `jacobian` times the bilinear forms ``left[j] @ S @ right[j]``.
         """
-        moments, weights, (codes, n_groups) = self.moments, self.domain.weights, self._codes
+        moments, unit, total = self.moments, self._unit, self.domain.total_weight
         total_mix, within_mix = {"total": (1, 0), "within": (0, 1), "between": (1, -1)}[level]
         stretch = self._stretch(moments)
         within, between = (
             np.einsum("jk,jk->j", left @ each, right) for each in (moments.within, moments.between)
         )
-        squares = (
-            np.bincount(codes, divide(weights, moments.group_weights[codes]) ** 2) if stretch != 1 else None
-        )
 
-        def scores(rows: slice) -> Array:
-            out = np.zeros((len(left), rows.stop - rows.start))
+        def scores(part: Measured) -> Matrix:
+            out, values, codes = np.zeros((len(left), len(part))), part.values.T, part.groups
             if total_mix:
-                deviations = self.values[:, rows] - moments.mean[:, None]
+                deviations = values - moments.mean[:, None]
                 out += (left @ deviations) * (right @ deviations) - (within + between)[:, None]
             if within_mix:
-                deviations = self.values[:, rows] - moments.group_means.take(codes[rows], axis=1)
+                deviations = values - moments.group_means.take(codes, axis=1)
                 out += within_mix * stretch * ((left @ deviations) * (right @ deviations) - within[:, None])
-            if within_mix and squares is not None:
-                own = 2 * weights[rows] / moments.group_weights[codes[rows]] - squares[codes[rows]]
+            if within_mix and stretch != 1 and moments.concentration is not None:
+                own = 2 * part.domain.weights / unit / moments.group_weights[codes] - moments.concentration[codes]
                 out += within_mix * stretch**2 * np.outer(within, own - moments.noise)
-            return out.T
+            return Matrix(out.T)
 
-        def one(replicate: Array) -> Any:
+        def one(batch: Replicates[Measured], r: int) -> Any:
             try:
                 with np.errstate(all="ignore"):
-                    return function(self.matrix(level, decompose(self.values, replicate, codes, n_groups)))
+                    return function(self.matrix(level, self.decompose(batch.parts, batch.one(r))))
             except (np.linalg.LinAlgError, SurveyError):
                 return estimate * np.nan
 
-        def replicate(batch: Replicates) -> Array:
-            return np.array([one(batch.one(r)) for r in range(batch.count)])
+        def replicate(batch: Replicates[Measured]) -> Array:
+            return np.array([one(batch, r) for r in range(batch.count)])
 
         estimate = function(self.matrix(level))
-        return self.domain.covariance(
-            Estimator(estimate, scores, lambda t: jacobian @ t / weights.sum(), replicate)
-        )
+        return self.domain.covariance(Estimator(estimate, self.parts, scores, len(left), lambda t: jacobian @ t / total, replicate))

@@ -190,15 +190,14 @@ class Discriminants(Printable):
 
 def discriminants(levels: Levels, level: str, codes: Array, classes: pd.Index) -> Discriminants:
     """Fisher's functions are the canonical variates of the variables against the classes' indicators."""
-    k, weights = len(levels.names), levels.domain.weights
-    names = [*levels.names, *(f"{classes.name}={label}" for label in classes[1:])]
-    joint = levels.with_variables(
-        names, [*levels.values, *(1.0 * (codes == c) for c in range(1, len(classes)))]
-    )
+    k, part = len(levels.names), levels.parts.value
+    names, weights = [*levels.names, *(f"{classes.name}={label}" for label in classes[1:])], part.domain.weights
+    indicators = [codes == c for c in range(1, len(classes))]
+    joint = levels.with_variables(names, lambda _: (codes >= 0, [*part.values.T, *indicators]))
     found = canonical_correlations(joint, level, list(range(k)), list(range(k, len(names))))
     joint.check_regular(level, np.arange(len(names)))
     r = found.correlations.set_axis(_numbered("LD", len(found.correlations)))
-    means = np.array([np.bincount(codes, weights * row) for row in levels.values]) / np.bincount(
+    means = np.array([np.bincount(codes, weights * row) for row in part.values.T]) / np.bincount(
         codes, weights
     )
     coefficients = found.x_weights.set_axis(r.index, axis=1) / np.sqrt(1 - r**2)

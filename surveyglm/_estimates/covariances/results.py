@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +12,16 @@ import pandas as pd
 
 from ..._base import columns, grouping
 from ..._base.arrays import Array, divide, root
-from ..._base.errors import SurveyError, listing, warn
+from ..._base.errors import SurveyError, listing, reworded, warn
+from ..._base.partitions import needs_memory
+from ..._base.parts import Parts
 from ..._base.summary import Facts, Printable, Summary, format_df, row_facts
-from ..._design import group_labels, has_clusters, locate, stratum_labels
-from ..._formula import build
+from ..._design import Located, count_rows, group_columns, group_reader, has_clusters, is_spread, locate_parts, stratum_reader
+from ..._formula import builder
 from ..._inference.estimates import Estimates
 from ..._numerics.moments import decompose
 from . import multivariate
-from .levels import LEVELS, Levels
+from .levels import LEVELS, Levels, Measured
 from .multivariate import CanonicalCorrelations, Discriminants, LevelRegression, PrincipalComponents
 from .pairs import correlation, correlations, covariances
 
@@ -42,18 +46,21 @@ class SurveyCovariance(Printable):
     [-0.84, 1.0, -1.0]
     """
 
-    def __init__(
-        self, levels: Levels, frame: pd.DataFrame, rows: Array, strata: pd.DataFrame, facts: Facts
-    ) -> None:
+    def __init__(self, levels: Levels, frame: pd.DataFrame | None, rows: Array | None, facts: Facts) -> None:
         if not isinstance(levels, Levels):
             raise SurveyError("Make the matrices with SurveyCovariance.from_data.")
-        self._levels, self._frame, self._rows, self._strata, self._facts = (
-            levels,
-            frame,
-            rows,
-            strata,
-            list(facts),
-        )
+        self._levels, self._frame, self._rows, self._facts = levels, frame, rows, list(facts)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_strata" in state:  # as a pickle of format 1 has it
+            part = replace(state["_levels"].parts.value, strata=state.pop("_strata"))
+            state["_levels"] = replace(state["_levels"], parts=Parts(part))
+        vars(self).update(state)
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._levels.parts.is_lazy:
+            raise needs_memory("Pickling a SurveyCovariance", "Save its cov(), corr() or cov_estimates()")
+        return vars(self)
 
     @classmethod
     def from_data(
@@ -71,8 +78,8 @@ class SurveyCovariance(Printable):
 
         Parameters
         ----------
-        data : DataFrame
-            Matched to the design by index.
+        data : pandas, polars or Dask DataFrame
+            The design's rows or some of them.
         variables : list of names
             Numeric or boolean columns.
         design : SurveyDesign or ReplicateDesign
@@ -85,33 +92,37 @@ class SurveyCovariance(Printable):
             A small group's mean is noisy, and that noise counts as between. This moves it back to within.
             The total is unchanged, and between may no longer be positive definite.
         """
-        frame, domain, keep = locate(design, data, subset)
         names = columns.names_of(variables, "variables")
         if not names:
             raise SurveyError("variables must name at least one column.")
-        values = [columns.numbers(columns.column(frame, name, "variables"), "variables") for name in names]
-        by = frame.iloc[:, :0]
-        if groups is not None or has_clusters(design):
-            by = group_labels(design, frame, domain, True if groups is None else groups, "groups")
-        mask = keep & ~columns.incomplete(by)
-        for each in values:
-            mask &= ~np.isnan(each)
-        domain = domain.restrict(mask)
-        values = values if mask.all() else [each[mask] for each in values]
-        for name, each in zip(names, values, strict=True):
-            columns.check_finite(each, name, "variables")
-        codes, facts = None, [("Design", domain.describe())]
-        if by.shape[1]:
-            codes, labels = grouping.read_groups(by, mask)
-            facts.append(("Groups", f"{len(labels):,}, by {listing(by.columns)}"))
-        facts += row_facts(len(frame), int(keep.sum()), domain.n)
-        empty = np.zeros(0)
-        levels = Levels([], empty, empty, domain, codes, bias_correction, noise_correction).with_variables(
-            names, values
-        )
-        made = cls(
-            levels, frame.copy(deep=False), np.flatnonzero(mask), stratum_labels(design, domain), facts
-        )
+        is_spread(design, data)
+        groups = (True if has_clusters(design) else []) if groups is None else groups
+        by = group_columns(design, groups, "groups")[0]
+        located, whole = locate_parts(design, data, subset, {"variables": names, "groups": by})
+        read_groups, read_strata = group_reader(design, groups, "groups"), stratum_reader(design)
+
+        def complete(part: Located) -> tuple[Located, Array, list[Array], pd.DataFrame]:
+            values = [columns.numbers(columns.column(part.frame, name, "variables"), "variables") for name in names]
+            labels = read_groups(part)
+            mask = part.keep & ~columns.incomplete(labels) & ~np.any([np.isnan(each) for each in values], axis=0)
+            part.domain.restrict(mask)
+            values = values if mask.all() else [each[mask] for each in values]
+            for name, each in zip(names, values, strict=True):
+                columns.check_finite(each, name, "variables")
+            return part, mask, values, labels if mask.all() else labels[mask]
+
+        used = located.map(complete)
+        codes, labels = used.learn(operator.itemgetter(3), grouping.read_groups)
+
+        def measured(found: tuple[Located, Array, list[Array], pd.DataFrame]) -> Measured:
+            (part, mask, values, _), strata = found, read_strata(found[0])
+            return Measured(np.array(values).T, part.domain.restrict(mask), codes(found), strata if mask.all() else strata[mask])
+
+        levels = Levels(names, used.map(measured), np.zeros(0), whole, len(labels) * bool(by), bias_correction, noise_correction).centred()
+        facts = [("Design", whole.describe()), *[("Groups", f"{len(labels):,}, by {listing(by)}")] * bool(by)]
+        facts += row_facts(*count_rows(located), levels.domain.n)
+        kept = (None, None) if used.is_lazy else (located.value.frame.copy(deep=False), np.flatnonzero(used.value[1]))
+        made = cls(levels, *kept, facts)
         constant = levels.matrix("total").diagonal() == 0
         if constant.any():
             warn(
@@ -140,11 +151,10 @@ class SurveyCovariance(Printable):
     def shares(self) -> pd.DataFrame:
         """The share of each variable's variance that lies within groups, between them, and between strata."""
         levels = self._levels
-        total, strata = levels.matrix("total").diagonal(), grouping.compact(levels.domain.strata())
-        parts = {level: levels.matrix(level).diagonal() for level in LEVELS[1:]}
-        parts["between_strata"] = decompose(
-            levels.values, levels.domain.weights, strata[0], len(strata[1])
-        ).between.diagonal()
+        total, parts = levels.matrix("total").diagonal(), {level: levels.matrix(level).diagonal() for level in LEVELS[1:]}
+        strata = levels.parts.map(lambda part: replace(part, groups=part.domain.strata()))
+        n_strata = strata.reduce(lambda part: int(part.groups.max()) + 1, max)
+        parts["between_strata"] = levels.decompose(strata, None, n_strata).between.diagonal()
         return pd.DataFrame(
             {name: divide(part, total, fill=np.nan) for name, part in parts.items()}, index=levels.names
         )
@@ -182,20 +192,16 @@ class SurveyCovariance(Printable):
 
     def by_stratum(self) -> dict[Any, SurveyCovariance]:
         """The same analysis of each stratum alone, by the stratum's label."""
-        if self._strata.shape[1] == 0:
+        levels, out = self._levels, {}
+        with reworded(lambda message: None):  # the design has warned of their spelling
+            codes, labels = levels.parts.learn(lambda part: part.strata, grouping.read_groups)
+        if not labels.shape[1]:
             raise SurveyError("The design shows no strata. Analyse a part of the sample with subset=.")
-        codes, labels = grouping.group_rows(self._strata)
-        out = {}
         for code, label in enumerate(grouping.as_index(labels)):
-            mask = codes == code
-            facts = [
-                ("Stratum", grouping.describe_row(labels.iloc[code])),
-                self._facts[0],
-                ("Rows used", f"{mask.sum():,}"),
-            ]
-            out[label] = SurveyCovariance(
-                self._levels.restrict(mask), self._frame, self._rows[mask], self._strata[mask], facts
-            )
+            own = levels.restrict(lambda part, code=code: codes(part) == code)  # type: ignore[misc]
+            facts = [("Stratum", grouping.describe_row(labels.iloc[code])), self._facts[0], ("Rows used", f"{own.domain.n:,}")]
+            rows = None if self._rows is None else self._rows[codes(levels.parts.value) == code]
+            out[label] = SurveyCovariance(own, self._frame, rows, facts)
         return out
 
     def _all_facts(self) -> Facts:
@@ -205,9 +211,13 @@ class SurveyCovariance(Printable):
         """Regress at a level, by a formula that may transform the variables. Gives the slopes."""
         levels = self._levels
         levels.check(level)
-        frame = pd.DataFrame(levels.values.T + levels.shift, columns=levels.names)
+        own, shift = levels.names, levels.shift
+
+        def frame(part: Measured) -> tuple[pd.DataFrame, Array]:
+            return pd.DataFrame(part.values + shift, columns=own), np.ones(len(part), dtype=bool)
+
         try:
-            built = build(formula, frame, np.ones(len(frame), dtype=bool))
+            make, built = builder(formula, levels.parts, pd.DataFrame(columns=own, dtype=float), frame)
         except SurveyError as error:
             raise SurveyError(
                 f"{error} The variables of this analysis are {listing(levels.names, 20)}."
@@ -215,9 +225,12 @@ class SurveyCovariance(Printable):
         names = built.coding.column_names
         if names[0] != "Intercept" or len(names) < 2:
             raise SurveyError("A regression from covariances needs a regressor, and always has an intercept.")
-        levels = levels.restrict(built.mask).with_variables(
-            [*names[1:], built.response.name], [*built.exog.T[1:], built.response.values]
-        )
+
+        def read(part: Measured) -> tuple[Array, list[Array]]:
+            found = make(part)
+            return found.mask, [*found.exog.T[1:], found.response.values]
+
+        levels = levels.with_variables([*names[1:], built.response.name], read)
         return LevelRegression(levels, level, formula, self._all_facts())
 
     def pca(self, level: str = "total", *, standardize: bool = False) -> PrincipalComponents:
@@ -243,30 +256,31 @@ class SurveyCovariance(Printable):
 
     def discriminant(self, group: Hashable, level: str = "total") -> Discriminants:
         """The linear functions of the variables that best part the classes in the data's column `group`."""
+        if self._frame is None:
+            raise needs_memory("discriminant()")
         series, levels = columns.column(self._frame, group, "group").iloc[self._rows], self._levels
         known = ~columns.missing(series)
         if not known.all():
             warn(f"{group} is missing in {(~known).sum():,} of the rows, which this analysis leaves out.")
-        levels, (codes, classes) = levels.restrict(known), grouping.read_levels(series[known])
+        codes, classes = grouping.read_levels(series[known])
         others = [j for j, name in enumerate(levels.names) if name != group]
         if not 2 <= len(classes) <= 100 or not others:
             raise SurveyError(
                 f"group={group!r} must have from 2 to 100 classes, and other variables to part them; it has "
                 f"{len(classes):,}."
             )
-        levels = levels.with_variables(
-            [levels.names[j] for j in others], levels.values[others] + levels.shift[others, None]
-        )
+        values = (levels.parts.value.values[known] + levels.shift).T[others]
+        levels = levels.with_variables([levels.names[j] for j in others], lambda _: (known, values))
         return multivariate.discriminants(levels, level, codes, classes.rename(group))
 
     def summary(self, *, digits: int = 4, title: str | None = None) -> Summary:
         """Means, each variable's variance and between share, and the correlations at the three levels."""
         levels = self._levels
-        shown = LEVELS[:1] if levels.groups is None else LEVELS
+        shown = LEVELS[:1] if not levels.n_groups else LEVELS
         table = pd.DataFrame({"mean": self.mean, "se": root(levels.cov_mean.matrix.diagonal())})
         table = table.assign(**{level: levels.matrix(level).diagonal() for level in shown})
         notes = [*levels.cov_mean.notes, *(note for level in shown for note in self._flaws(level))]
-        if levels.groups is None:
+        if not levels.n_groups:
             notes.append(
                 "The design has no clusters, so there is only the total level. Name a column in groups=."
             )

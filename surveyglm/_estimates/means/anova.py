@@ -15,12 +15,13 @@ from ..._base import columns, grouping
 from ..._base.arrays import Array, divide
 from ..._base.errors import SurveyError, UntestableError, check_choice, is_number, listing, warn
 from ..._base.labels import label_text
+from ..._formula import MAX_COLUMNS
 from ..._formula.terms import split
 from ..._inference.bounds import bounds, total_deff, without_zeros
 from ..._inference.corrections import Evidence
 from ..._inference.hypotheses import Contrasts, rao_scott_advice, relative_eigenvalues
 from ..._numerics.linalg import span
-from ..microdata import grid_labels
+from ..microdata import check_cell_count, grid_labels
 from ..published import check_sequence
 from .data import MeansData
 
@@ -42,6 +43,7 @@ def term_contrasts(data: MeansData, terms: str | Sequence[str]) -> tuple[Array, 
         raise SurveyError(
             f"terms={terms!r} must be made of the factors {listing(names)}, as in 'a' or 'a:b'."
         )
+    check_cell_count(len(data.means), dict(data.labels.nunique()), "An analysis of variance needs their covariance.")
     levels = [grouping.encode(series)[1] for _, series in data.labels.items()]
     sizes = dict(zip(names, map(len, levels), strict=True))
     if math.prod(sizes.values()) != len(data.labels):
@@ -90,9 +92,10 @@ def read_contrasts(data: MeansData, index: pd.Index, given: Any) -> tuple[Array,
 def _describe(contrast: Array, index: pd.Index) -> str:
     """'a - b', or '0.5 a + 0.5 b - c'. What is added comes first."""
     parts = []
-    for c, label in sorted(zip(contrast, index, strict=True), key=lambda pair: pair[0] < 0):
+    shown = np.concatenate([np.flatnonzero(contrast > 0), np.flatnonzero(contrast < 0)])[:5]
+    for c, label in zip(contrast[shown], index[shown], strict=True):
         factor = "" if abs(c) == 1 else f"{abs(c):.3g} " + "* " * is_number(label)
-        parts += [f"{'-' if c < 0 else '+'} {factor}{label_text(label)}"] * bool(c)
+        parts += [f"{'-' if c < 0 else '+'} {factor}{label_text(label)}"]
     text = " ".join(parts[:4] + ["..."] * (len(parts) > 4))
     return f"0 {text}" if text.startswith("-") else text.removeprefix("+ ")
 
@@ -113,7 +116,7 @@ def check_estimable(data: MeansData, matrix: Array) -> None:
 
 def warn_if_constant(data: MeansData, involved: Array) -> None:
     """A domain whose response happens not to vary shows no sampling error, though it has one."""
-    variances, srs = data.uncertainty()[1], data.srs_variances()
+    variances, srs = data.known_variances(), data.srs_variances()
     if variances is None:
         return
     constant = involved & (variances == 0) & ~data.unestimable & (True if srs is None else srs == 0)
@@ -129,6 +132,9 @@ def warn_if_constant(data: MeansData, involved: Array) -> None:
 def contrast_evidence(
     data: MeansData, matrix: Array, value: Any, hypothesis: str, statistic: str | None, weighting: str | None
 ) -> Evidence:
+    if data.factored is not None and len(data.means) > MAX_COLUMNS and matrix.any():
+        used = np.flatnonzero(matrix.any(axis=0))
+        data, matrix = data.among(used), matrix[:, used]
     cov, variances = data.uncertainty()
     statistic = statistic or ("wald" if cov is not None and weighting is None else "modified")
     check_choice("statistic", statistic, ("wald", "modified"))

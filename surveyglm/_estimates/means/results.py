@@ -14,7 +14,7 @@ from ..._base import columns, grouping, records
 from ..._base.arrays import Array, divide, root
 from ..._base.errors import SurveyError, check_choice, warn
 from ..._base.summary import Summary, format_df
-from ..._design import locate
+from ..._design import count_rows, locate_parts
 from ..._formula import event_of, read_response
 from ..._inference.corrected import CorrectedTest, correct, tabulate
 from ..._inference.estimates import Estimates, level_caption
@@ -22,7 +22,7 @@ from ..._inference.hypotheses import relative_eigenvalues
 from ..._inference.intervals import estimate_frame, limits
 from ..microdata import factor_frame
 from . import anova, published
-from .data import MeansData, from_rows
+from .data import MeansData, from_rows, read_column
 
 _ADJUSTMENTS = ("holm", "bonferroni", "sidak", "fdr_bh", "none")
 _MAX_PAIRWISE = 500
@@ -52,21 +52,24 @@ class DomainMeans(Estimates):
     def __init__(self, data: MeansData) -> None:
         if not isinstance(data, MeansData):
             raise SurveyError("Make means with DomainMeans.from_data or DomainMeans.from_published.")
-        self._data, n = data, len(data.means)
-        cov, variances = data.uncertainty()
-        self._has_cov = cov is not None
-        if cov is None:
-            cov = np.full((n, n), np.nan)
-            np.fill_diagonal(
-                cov, np.nan if variances is None else np.where(data.is_rounded, np.nan, variances)
-            )
-        cov = np.where(data.unestimable[:, None] | data.unestimable, np.nan, cov)
+        self._data = data
+        self._has_cov = data.factored is not None or data.uncertainty()[0] is not None
+        unknown = np.where(data.unestimable, np.nan, 1.0)
+        cov = self._matrix() if data.factored is None else data.factored.scaled(unknown)
         index = grouping.as_index(data.labels) if data.labels.shape[1] else pd.Index([data.response])
         facts = [("Response", data.response), *data.facts]
         facts.append(("Design df", "unknown" if data.df is None else format_df(data.df)))
         params = pd.Series(data.means, index=index, name=data.response)
         super().__init__("Domain means", params, cov, data.domain_df, facts, data.notes)
         self._meaning = {"event": event_of(data.facts, data.response)}
+
+    def _matrix(self) -> Array:
+        data, n = self._data, len(self._data.means)
+        cov, variances = data.uncertainty()
+        if cov is None:
+            cov = np.full((n, n), np.nan)
+            np.fill_diagonal(cov, np.nan if variances is None else np.where(data.is_rounded, np.nan, variances))
+        return np.where(data.unestimable[:, None] | data.unestimable, np.nan, cov)
 
     @classmethod
     def from_data(
@@ -76,8 +79,8 @@ class DomainMeans(Estimates):
 
         Parameters
         ----------
-        data : DataFrame
-            Matched to the design by index.
+        data : pandas, polars or Dask DataFrame
+            The design's rows or some of them.
         response : name
             Numeric, boolean, or of two levels, when the mean is the share of the second.
         by : name or list of names, optional
@@ -85,23 +88,9 @@ class DomainMeans(Estimates):
         design : SurveyDesign or ReplicateDesign
         subset : boolean mask or query string, optional
         """
-        frame, domain, keep = locate(design, data, subset)
-        factors, series = factor_frame(frame, by), columns.column(frame, response, "response")
-        values = columns.try_numbers(series) if series.dtype != bool else None
-        mask = (
-            keep
-            & ~columns.incomplete(factors)
-            & ~(columns.missing(series) if values is None else np.isnan(values))
-        )
-        domain.restrict(mask)
-        if values is None and series.dtype != bool and not columns.is_categorical(series):
-            # The levels are those of the whole column, as a domain may have only one of them.
-            whole = columns.plain(series.mask(columns.missing(series)))
-            series = whole.astype("category") if whole.nunique() == 2 else series
-        series = series if mask.all() else series[mask]
-        binary = values is None and columns.is_categorical(series) and series.nunique() <= 2
-        read = read_response([series], str(response), binary)
-        return cls(from_rows(read, factors, domain, keep, mask))
+        names = columns.names_of(by, "by")
+        located, whole = locate_parts(design, data, subset, {"by": names, "response": [response]})
+        return cls(from_rows(*read_column(located, response, names), whole, count_rows(located)))
 
     @classmethod
     def from_published(
@@ -162,15 +151,15 @@ class DomainMeans(Estimates):
     @property
     def bse(self) -> pd.Series:
         """The standard errors."""
-        if self._data.uncertainty()[1] is None:
+        if self._data.known_variances() is None:
             warn("Standard errors need se=, cov=, or deff= with variance= and nobs=, so they are NaN.")
         return super().bse
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of the means."""
+        """The covariance of the means, if there are at most 5,000."""
         if not self._has_cov:
             warn("The covariances between domains were not published, so they are NaN.")
-        return super().cov_params()
+        return pd.DataFrame(self._matrix(), index=self._params.index, columns=self._params.index)
 
     @property
     def deff(self) -> pd.Series:
@@ -224,24 +213,24 @@ class DomainMeans(Estimates):
             title or self._title, self._facts, [(level_caption(alpha, "Means"), frame)], self._notes, digits
         )
 
-    def _covariance(self, what: str) -> Array:
-        cov = self._data.uncertainty()[0]
-        if cov is None:
+    def _need_covariance(self, what: str) -> None:
+        if not self._has_cov:
             raise SurveyError(
                 f"{what} need the covariance between domains (cov= or diff_deff=). From standard errors "
                 "alone, test_contrast() gives a conservative test. "
                 "If the domains are independent, as strata are, give cov=np.diag(se**2)."
             )
-        return cov
 
     def contrast(self, C: Any) -> Estimates:
         """Estimate linear combinations of the means. `C` is as for `test_contrast`."""
         matrix, labels = anova.read_contrasts(self._data, self._params.index, C)
         anova.check_estimable(self._data, matrix)
-        cov, df = self._covariance("Contrasts' errors"), anova.contrast_df(self._data, matrix != 0)
+        self._need_covariance("Contrasts' errors")
+        df, factored = anova.contrast_df(self._data, matrix != 0), self._data.factored
+        cov = matrix @ self._data.uncertainty()[0] @ matrix.T if factored is None else factored.mapped(matrix)
         anova.warn_if_constant(self._data, np.asarray(matrix.any(axis=0)))
         params = pd.Series(matrix @ self._data.means, index=labels)
-        made = Estimates("Contrasts of domain means", params, matrix @ cov @ matrix.T, df, self._facts)
+        made = Estimates("Contrasts of domain means", params, cov, df, self._facts)
         return made._defined_by(self._meaning)
 
     def pairwise(self, *, adjust: str = "holm", alpha: float = 0.05) -> pd.DataFrame:
@@ -252,7 +241,7 @@ class DomainMeans(Estimates):
         ones.
         """
         check_choice("adjust", adjust, _ADJUSTMENTS)
-        self._covariance("Pairwise differences")
+        self._need_covariance("Pairwise differences")
         n, cov, means, data = len(self._params), self._cov, self._data.means, self._data
         if not 2 <= n <= _MAX_PAIRWISE:
             raise SurveyError(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,9 +17,10 @@ from ..._base.arrays import Array, group_sums, merged_covariance
 from ..._base.errors import SurveyError
 from ..._base.records import record
 from ..._base.summary import row_facts
-from ..._design import CellTotals, Support, locate, unknown_covariance
+from ..._design import CellTotals, Located, Support, count_rows, locate_parts, unknown_covariance
 from ..._inference.cells import Cells, Grid
-from ..microdata import check_cell_count, confined_note, empty_level_notes, factor_frame, grid_labels
+from ..microdata import Observed, check_cell_count, confined_note, empty_level_notes, factor_frame, grid_labels, unused_factors
+from ..sums import Values
 
 
 @record("table")
@@ -121,20 +123,28 @@ def encode_grid(factors: pd.DataFrame) -> tuple[Array, list[pd.Index], Grid]:
 
 
 def from_data(data: Any, by: Any, design: Any, subset: Any) -> TableData:
-    frame, domain, keep = locate(design, data, subset)
-    factors = factor_frame(frame, by)
-    mask = keep & ~columns.incomplete(factors)
-    domain = domain.restrict(mask)
-    used = factors if mask.all() else factors[mask]
-    cells, levels, grid = encode_grid(used)
-    for name, found in zip(factors, levels, strict=True):
+    names = columns.names_of(by, "by")
+    located, whole = locate_parts(design, data, subset, {"by": names})
+
+    def observed(part: Located) -> Observed:
+        return Observed.of(part, part.keep & ~columns.incomplete(factor_frame(part.frame, names)), None, names)
+
+    def encode(factors: pd.DataFrame) -> tuple[Array, tuple[list[pd.Index], Grid, pd.DataFrame]]:
+        codes, levels, grid = encode_grid(factors)
+        return codes, (levels, grid, grid_labels(factors, levels))
+
+    used = located.map(observed)
+    codes, (levels, grid, labels) = used.learn(lambda part: part.factors, encode)
+    parts, domain, k = used.map(lambda part: Values(codes(part), part.domain)), whole.of(used), len(labels)
+    for name, found in zip(names, levels, strict=True):
         if len(found) > max(domain.n / 2, 50):
             raise SurveyError(
                 f"{name} takes {len(found):,} values in {domain.n:,} rows. If it is continuous, cut it into "
                 "bands."
             )
-    labels = grid_labels(factors, levels)
-    totals, support = domain.cell_totals(cells, len(labels)), domain.cell_support(cells, len(labels))
+    sums, counts = parts.reduce(lambda part: (np.bincount(part.values, part.domain.weights, k), np.bincount(part.values, minlength=k)))
+    cells = operator.attrgetter("values")
+    totals, support = domain.cell_totals(parts, cells, sums), domain.cell_support(parts, cells, k)
     if (totals.estimate < 0).any():
         where = grouping.describe_rows(labels[totals.estimate < 0])
         raise SurveyError(f"Negative calibrated weights give a negative share to {where}. Use rake().")
@@ -144,7 +154,7 @@ def from_data(data: Any, by: Any, design: Any, subset: Any) -> TableData:
         covariance = totals.shares_covariance(np.arange(len(labels))).announced()
         confined = [
             note
-            for axis, (name, found) in enumerate(zip(factors, levels, strict=True))
+            for axis, (name, found) in enumerate(zip(names, levels, strict=True))
             for note in confined_note(
                 pd.DataFrame({name: found}), support.merged(grid.codes((axis,)), len(found))
             )
@@ -156,11 +166,11 @@ def from_data(data: Any, by: Any, design: Any, subset: Any) -> TableData:
         totals.estimate,
         domain.n,
         domain.df,
-        [("Design", domain.describe()), *row_facts(len(frame), int(keep.sum()), domain.n)],
-        [*empty_level_notes(factors, levels, mask), *covariance.notes, *confined],
+        [("Design", domain.describe()), *row_facts(*count_rows(located), domain.n)],
+        [*empty_level_notes(unused_factors(located, names), levels), *covariance.notes, *confined],
         covariance.matrix,
         covariance.matrix.diagonal(),
-        counts=np.bincount(cells, minlength=len(labels)),
+        counts=counts,
         count_cov=totals.covariance().matrix if has_wald_test else None,
         confined=bool(confined),
         totals=totals,

@@ -49,7 +49,7 @@ def from_published(frame: Any, by: Any, proportion: Any, nobs: Any, total: Any, 
     for _, series in table.factors.items():
         used &= series.isin(series[p > 0]).to_numpy()
     at, levels, grid = encode_grid(table.factors[used])
-    labels, notes = grid_labels(table.factors, levels), empty_level_notes(table.factors, levels, used)
+    labels, notes = grid_labels(table.factors, levels), empty_level_notes(table.factors[~used], levels)
     notes = [
         note for note in notes if not marks or not used.all()
     ]  # the label of the totals is no empty level

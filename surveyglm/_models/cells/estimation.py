@@ -11,8 +11,9 @@ from ..._base.records import record
 from ..._inference.cells import CellModel, Cells
 from ..._inference.closed_form import Hierarchy, closure
 from ..._inference.coefficients import Coefficients
-from ..._numerics.edges import near_edge
-from ..._numerics.problem import Problem
+from ..._base.matrix import Matrix
+from ..._base.parts import Parts
+from ..._numerics.problem import Block, Problem
 from ..._numerics.solution import Solution
 from ..core.fitting import prepare, solve_submodel
 from ..core.model import Spec
@@ -32,16 +33,25 @@ class Details:
 
 def cell_problem(cells: Cells, matrix: Array, names: list[str]) -> tuple[Problem, Array]:
     """The quasi-likelihood problem in working coordinates, and its basis."""
-    conditioned = prepare(Problem(matrix, cells.observed, cells.family), names)
+    block = Block(cells.observed, Matrix(matrix), cells.weights)
+    conditioned = prepare(Problem.of(Parts(block), cells.family, len(matrix)), names)
     return conditioned.problem, conditioned.basis
+
+
+def working_matrix(problem: Problem) -> Array:
+    return problem.columns(problem.parts.value)
 
 
 def sensitivity(cells: Cells, problem: Problem, solution: Solution) -> Array:
     """The derivative of the working coefficients with respect to the observed cells."""
-    eta = problem.linear(solution.params)
+    y, eta = cells.observed, working_matrix(problem) @ solution.params
     with np.errstate(all="ignore"):
-        gain = np.where(problem.on_wall(eta) | near_edge(problem, eta), 0, cells.kernel.gain(eta))
-    return solution.bread(problem.exog.T * (cells.weights * gain))
+        gain = np.where(problem.on_wall(y, eta) | problem.near_edge(y, eta), 0, cells.kernel.gain(eta))
+    return solution.bread(working_matrix(problem).T * (cells.weights * gain))
+
+
+def fitted_cells(problem: Problem, solution: Solution) -> Array:
+    return problem.kernel.mean(working_matrix(problem) @ solution.params)
 
 
 def coefficients_of(
@@ -52,7 +62,7 @@ def coefficients_of(
     root = solution.root
     if sums_to_one:
         # Multinomial and not Poisson: the total has no variance.
-        total = root.T @ problem.exog.T @ problem.fitted(solution.params)
+        total = root.T @ working_matrix(problem).T @ fitted_cells(problem, solution)
         root = root - np.outer(root @ total, total) / (total @ total)
     found = Coefficients(solution.params, basis, cov, root, solution.diverging)
     return found.at_edges(problem, solution)
@@ -62,9 +72,8 @@ def submodel(spec: Spec, kept: list[int]) -> CellModel:
     """The model with some of the columns, fitted."""
     assert spec.rows is not None
     cells = spec.rows.more.cells
-    problem, _ = cell_problem(cells, spec.rows.exog[:, kept], [spec.terms.names[j] for j in kept])
-    fitted = problem.fitted(solve_submodel(problem, cells.weights).params)
-    return CellModel(problem.exog, fitted, hierarchy(spec, kept))
+    problem, _ = cell_problem(cells, spec.rows.matrix[:, kept], [spec.terms.names[j] for j in kept])
+    return CellModel(working_matrix(problem), fitted_cells(problem, solve_submodel(problem)), hierarchy(spec, kept))
 
 
 def hierarchy(spec: Spec, kept: list[int]) -> Hierarchy | None:

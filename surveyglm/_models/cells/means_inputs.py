@@ -6,16 +6,18 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..._base import columns, grouping
 from ..._base.arrays import Array, divide
 from ..._base.errors import SurveyError, check_choice, counted, listing, warn
-from ..._design import locate
+from ..._base.partitions import shape_of
+from ..._design import Located, count_rows, is_spread, locate_parts
 from ..._estimates.means.data import MeansData, from_rows
 from ..._estimates.means.results import DomainMeans
-from ..._estimates.microdata import factor_frame
+from ..._estimates.microdata import Observed, check_cell_count, factor_frame
 from ..._estimates.published import check_plausible
-from ..._formula import build, formula_columns
+from ..._formula import all_variables, builder, formula_columns
 from ..._formula.terms import split
 from ..._inference.cells import Cells
 from ..._numerics.families import Kernel, kernel_of
@@ -34,6 +36,7 @@ def domain_glm(
         _check_left_side(formula, data.response)
     else:
         data = _means_of_rows(formula, means, design, by, subset, kernel.is_binomial)
+    check_cell_count(len(data.means), dict(data.labels.nunique()), "For a model of so many use SurveyGLM.")
     if data.counts is None:
         raise SurveyError(
             "A model weights the domains by their sample sizes: give nobs= with the published table."
@@ -130,25 +133,32 @@ def _check_left_side(formula: Any, response: str) -> None:
 
 
 def _means_of_rows(formula: str, data: Any, design: Any, by: Any, subset: Any, binary: bool) -> MeansData:
-    frame, domain, keep = locate(design, data, subset)
-    left, variables = formula_columns(formula, frame)
+    shape = shape_of(data)
+    left, variables = formula_columns(formula, shape)
     if left is None:
         raise SurveyError(f"The formula {formula!r} needs a response, as in 'y ~ C(a)'.")
-    factors = factor_frame(frame, variables if by is None else by)
-    outside = [name for name in variables if name not in factors]
+    names = list(factor_frame(shape, variables if by is None else by))
+    outside = [name for name in variables if name not in names]
     if outside:
         raise SurveyError(f"by must include every variable of the formula, and lacks {listing(outside)}.")
-    built = build(f"{left} ~ 1", frame, keep & ~columns.incomplete(factors), binary=binary)
-    if built.response.trials is not None:
-        raise SurveyError(
-            "A model on cells takes one response for each row. For counts of trials use SurveyGLM."
-        )
-    n_rows = int(built.mask.sum())
-    n_cells = len(grouping.group_rows(factors, built.mask)[1]) if factors.shape[1] else 1
-    if n_cells > n_rows / 2:
-        widest = factors[built.mask].nunique().idxmax()
-        raise SurveyError(
-            f"{counted(n_rows, 'row')} fall into {n_cells:,} cells, so most are a cell of their own. If "
-            f"{widest} is continuous, use SurveyGLM, or cut it into bands."
-        )
-    return from_rows(built.response, factors, domain, keep, built.mask)
+    located, domain = locate_parts(design, data, subset, {"by": names, "The formula": all_variables(f"{left} ~ 1", shape) if is_spread(design, data) else []})
+
+    def complete(part: Located) -> tuple[pd.DataFrame, Array]:
+        return part.frame, part.keep & ~columns.incomplete(factor_frame(part.frame, names))
+
+    make, seen = builder(f"{left} ~ 1", located, shape, complete, binary)
+    if seen.response.trials is not None:
+        raise SurveyError("A model on cells takes one response for each row. For counts of trials use SurveyGLM.")
+
+    def observed(part: Located) -> Observed:
+        built = make(part)
+        return Observed.of(part, built.mask, built.response.values, names)
+
+    def check(labels: pd.DataFrame, n_rows: int) -> None:
+        if len(labels) > n_rows / 2:
+            raise SurveyError(
+                f"{counted(n_rows, 'row')} fall into {len(labels):,} cells, so most are a cell of their own. If "
+                f"{labels.nunique().idxmax() if names else 'a variable'} is continuous, use SurveyGLM, or cut it into bands."
+            )
+
+    return from_rows(seen.response, located.map(observed), domain, count_rows(located), check)

@@ -18,7 +18,7 @@ from ..core.model import GLMModel, check_family
 from ..core.quasi import GLMWrapper
 from ..core.results import NO_COVARIANCE, Fit
 from . import means_inputs, table_inputs
-from .estimation import Details, cell_problem, coefficients_of
+from .estimation import Details, cell_problem, coefficients_of, fitted_cells
 from .results import CellResults
 
 
@@ -39,12 +39,12 @@ class CellGLM(GLMModel):
     def _fit(self, inference_df: float | None, maxiter: int) -> CellResults:
         names, rows = self._spec.terms.names, self._rows
         cells = rows.more.cells
-        problem, basis = cell_problem(cells, rows.exog, names)
-        solution = run_solver(problem, cells.weights, maxiter)
+        problem, basis = cell_problem(cells, rows.matrix, names)
+        solution = run_solver(problem, maxiter)
         coefficients = coefficients_of(cells, problem, basis, solution, self._sums_to_one)
         coefficients = replace(coefficients, confined=self._spec.confined)
         edge = (cells.kernel.margin(cells.observed) == 0) & (
-            cells.kernel.margin(problem.fitted(solution.params)) < 1e-6 * np.abs(cells.observed).mean()
+            cells.kernel.margin(fitted_cells(problem, solution)) < 1e-6 * np.abs(cells.observed).mean()
         )
         cause = f"cells fitted on the edge of the range: {grouping.describe_rows(rows.more.labels[edge])}"
         notes = report_trouble(solution, coefficients, names, cause, "cell")

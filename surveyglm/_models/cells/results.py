@@ -22,7 +22,7 @@ from ..core.prediction import Prediction
 from ..core.quasi import GLMResultsBase
 from ..core.refusals import refuses
 from ..core.results import unwrap
-from .estimation import cell_problem, hierarchy, sensitivity, submodel
+from .estimation import cell_problem, hierarchy, sensitivity, submodel, working_matrix
 
 
 @refuses(
@@ -169,7 +169,7 @@ class CellResults(GLMResultsBase):
             warn("Standardised residuals need the covariance between cells (cov=), so they are NaN.")
         else:
             problem, _ = cell_problem(cells, rows.exog, self._names)
-            slopes = cells.kernel.slope(self._own_eta())[:, None] * problem.exog
+            slopes = cells.kernel.slope(self._own_eta())[:, None] * working_matrix(problem)
             away = np.eye(len(fitted)) - slopes @ sensitivity(cells, problem, self._fit.details.solution)
             variances = np.einsum("ij,ij->i", away @ cells.cov, away)
             exact = np.abs(variances) <= 1e-14 * np.abs(cells.cov).max()

@@ -12,6 +12,7 @@ import pandas as pd
 from ..._base import columns, grouping, subsets
 from ..._base.arrays import Array
 from ..._base.errors import SurveyError, listing
+from ..._base.partitions import shape_of
 from ..._estimates.tables.results import SurveyTable
 from ..._formula import formula_columns
 from ..._formula.terms import split
@@ -24,7 +25,7 @@ def log_linear(formula: str, table: Any, design: Any, by: Any, subset: Any, stru
     if isinstance(formula, str) and len(split(formula, "~")) > 1 and split(formula, "~")[0]:
         raise SurveyError("A log-linear formula has no response. Write it as 'a*b + c'.")
     if not check_source(table, SurveyTable, design, by=by, subset=subset):
-        by = formula_columns(formula, columns.as_frame(table))[1] if by is None else by
+        by = formula_columns(formula, shape_of(table))[1] if by is None else by
         table = SurveyTable.from_data(table, by, design=design, subset=subset)
     data, cells = table._data, table._data.cells
     keep, facts = ~_structural(data.labels, structural_zeros), []
@@ -52,7 +53,7 @@ def _without_aliases(spec: Spec) -> Spec:
     error.
     """
     assert spec.rows is not None and spec.coding is not None
-    exog, terms = spec.rows.exog, spec.terms
+    exog, terms = spec.rows.matrix, spec.terms
     if spec.rows.more.cells.grid is not None and all(
         f.levels is not None for f in spec.coding.factors.values()
     ):

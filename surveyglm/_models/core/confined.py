@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,8 @@ import pandas as pd
 from ..._base import grouping, subsets
 from ..._base.arrays import Array
 from ..._base.errors import warn
-from ..._design import Domain, Support
+from ..._base.parts import Largest, Parts, RowRecord
+from ..._design import AnyDomain, Domain, Support
 from ..._estimates.microdata import confined_note
 from ..._formula import Coding
 from ..._formula.coding import Factor
@@ -23,6 +26,15 @@ _FEW_PSUS = 3
 
 
 @dataclass(frozen=True, eq=False)
+class Responses(RowRecord):
+    """`values` are NaN on an edge of their range, where a level that does not vary is the solver's to report."""
+
+    values: Array
+    variables: Mapping[str, Any]
+    domain: Domain
+
+
+@dataclass(frozen=True, eq=False)
 class _Levels:
     labels: pd.DataFrame
     support: Support
@@ -30,46 +42,53 @@ class _Levels:
     is_constant: Array
 
     @classmethod
-    def of(cls, by: pd.DataFrame, domain: Domain, response: Array) -> _Levels:
-        codes, labels = grouping.group_rows(by)
-        support, some = (
-            domain.cell_support(codes, len(labels)),
-            response[grouping.one_row_each(codes, len(labels))],
-        )
-        n_psus = np.minimum(support.n_psus, np.bincount(codes))
-        doubtful = ~support.alone & ~support.exact
+    def of(cls, factors: list[Factor], parts: Parts[Responses], domain: AnyDomain) -> _Levels | None:
+        """None unless each factor is categorical or takes at most two values."""
+
+        def groups(by: pd.DataFrame) -> tuple[Array, pd.DataFrame | None]:
+            numbers = [by[f.expression.name].to_numpy() for f in factors if f.levels is None]
+            if not all(((each == each.min()) | (each == each.max())).all() for each in numbers):
+                return np.zeros(len(by), dtype=np.intp), None
+            return grouping.group_rows(by)
+
+        codes, labels = parts.learn(partial(_labels, factors), groups)
+        if labels is None:
+            return None
+        n = len(labels)
+
+        def sums(part: Responses) -> tuple[Any, ...]:
+            own = codes(part)
+            return part.domain.reach(own, n), np.bincount(own, minlength=n), Largest(grouping.ranges(part.values, own, n))
+
+        reach, counts, ends = parts.with_replicates().reduce(sums)
+        support = domain.plan.support(reach)
+        n_psus, doubtful = np.minimum(support.n_psus, counts), ~support.alone & ~support.exact
         is_thin = doubtful & (n_psus <= _FEW_PSUS) & (4 * n_psus <= domain.df)
-        return cls(labels, support, is_thin, doubtful & (np.bincount(codes, response != some[codes]) == 0))
+        return cls(labels, support, is_thin, doubtful & (ends.value[0] == -ends.value[1]))
 
     @property
     def any(self) -> bool:
         return bool((self.support.alone | self.is_thin | self.is_constant).any())
 
 
-def doubtful_levels(
-    coding: Coding, variables: Mapping[str, Any], domain: Domain, response: Array
-) -> tuple[list[str], bool]:
+def doubtful_levels(coding: Coding, parts: Parts[Responses], domain: AnyDomain) -> tuple[list[str], bool]:
     """Warn of such levels of factors, their interactions and indicators.
 
-    Returns the warnings as notes, and whether some level lies within one PSU. `response` is NaN on an edge of
-    its range, where a level that does not vary is the solver's to report.
+    Returns the warnings as notes, and whether some level lies within one PSU.
     """
     if domain.is_within_one_psu:
         return [], False
-    spaced = slice(0, None, max(domain.n // _GLANCE, 1))
-    glance = domain.restrict(np.arange(domain.n) % spaced.step == 0)
-    notes, confined = [], False
+    notes, confined, glance = [], False, cache(parts.glance)
     for term in filter(None, coding.term_factors):
         factors = [coding.factors[name] for name in term]
-        by = _labels(factors, subsets.take_rows(variables, spaced), glance.n)
-        if by is None:
+        if not all(factor.row_wise and factor.width <= 1 for factor in factors):
             continue
         # Where levels are common, evenly spaced rows already show each of them varying over several PSUs.
-        found, expected = _Levels.of(by, glance, response[spaced]), [len(f.levels or "01") for f in factors]
-        if len(found.labels) == np.prod(expected) and not found.any:
+        expected = math.prod(len(f.levels or "01") for f in factors)
+        found = _Levels.of(factors, glance(max(_GLANCE, 60 * expected)), domain)
+        if found is None or (len(found.labels) == expected and not found.any):
             continue
-        if (by := _labels(factors, variables, domain.n)) is not None:
-            found = _Levels.of(by, domain, response)
+        if (found := _Levels.of(factors, parts, domain)) is not None:
             confined |= bool(found.support.alone.any())
             notes += [*confined_note(found.labels, found.support), *_weak_notes(found)]
     return notes, confined
@@ -92,17 +111,6 @@ def _weak_notes(found: _Levels) -> list[str]:
     return notes
 
 
-def _labels(factors: list[Factor], variables: Mapping[str, Any], n_rows: int) -> pd.DataFrame | None:
-    """The factors' levels on each row; None unless each is categorical or takes at most two values."""
-    labels = {}
-    for factor in factors:
-        if not factor.row_wise or factor.width > 1:
-            return None
-        value = factor.value(variables, n_rows)
-        if (
-            value.numbers is not None
-            and not np.isin(value.numbers, (value.numbers.min(), value.numbers.max())).all()
-        ):
-            return None
-        labels[factor.expression.name] = value.labels.array if value.numbers is None else value.numbers[:, 0]
-    return pd.DataFrame(labels)
+def _labels(factors: list[Factor], part: Responses) -> pd.DataFrame:
+    values = {factor.expression.name: factor.value(part.variables, len(part)) for factor in factors}
+    return pd.DataFrame({name: each.labels.array if each.numbers is None else each.numbers[:, 0] for name, each in values.items()})

@@ -14,9 +14,10 @@ from ..._base.errors import SurveyError, UntestableError, counted, listing, warn
 from ..._inference.coefficients import Coefficients
 from ..._numerics.families import kernel_of
 from ..._numerics.linalg import CollinearError
-from ..._numerics.problem import Conditioned, Problem, condition
+from ..._numerics.conditioning import Conditioned, condition
+from ..._numerics.problem import Problem
 from ..._numerics.solution import Solution
-from ..._numerics.solver import MAX_ITERATIONS, NoStartError, solve
+from ..._numerics.solver import MAX_ITERATIONS, TOLERANCE, NoStartError, solve
 
 
 @contextmanager
@@ -37,26 +38,26 @@ def naming_collinear(names: list[str], also: str = "") -> Iterator[None]:
 
 
 def prepare(problem: Problem, names: list[str]) -> Conditioned:
-    with naming_collinear(names, "" if problem.groups is None else " (within groups)"):
+    with naming_collinear(names, " (within groups)" if problem.n_groups else ""):
         return condition(problem)
 
 
-def run_solver(problem: Problem, weights: Array, maxiter: int = MAX_ITERATIONS) -> Solution:
+def run_solver(problem: Problem, maxiter: int = MAX_ITERATIONS) -> Solution:
     if not isinstance(maxiter, int | np.integer) or maxiter < 1:
         raise SurveyError(f"maxiter must be a whole number of at least 1, not {maxiter!r}.")
     try:
-        return solve(problem, weights, max_iterations=maxiter)
+        return solve(problem, max_iterations=maxiter)
     except NoStartError:
         raise SurveyError(
-            f"No starting values keep the means in the range of {describe_family(problem.family)}. "
+            f"No starting values keep the means in the range of {describe_family(problem.kernel.family)}. "
             "Use a link that cannot leave it, or add an intercept."
         ) from None
 
 
-def solve_submodel(problem: Problem, weights: Array) -> Solution:
+def solve_submodel(problem: Problem, start: Array | None = None, tolerance: float = TOLERANCE, unseen: Array | None = None) -> Solution:
     """Solve the null model of a test, which is of no use unless it reaches a maximum."""
     try:
-        solution = solve(problem, weights)
+        solution = solve(problem, start, tolerance=tolerance, unseen=unseen)
     except NoStartError:
         raise UntestableError(
             "The smaller model cannot keep the means in range, so only statistic='wald' can be used."

@@ -5,7 +5,8 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from functools import cached_property
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,30 +17,50 @@ from statsmodels.genmod.generalized_linear_model import GLM
 from ..._base import columns, records
 from ..._base.arrays import Array
 from ..._base.errors import SurveyError, check_choice, check_positive, listing, warn
+from ..._base.matrix import Exog, ModelMatrix, as_array, select
+from ..._base.partitions import needs_memory
+from ..._base.parts import Parts, RowRecord
+from ..._design import AnyDomain
 from ..._formula import Coding, Terms
 from ..._inference.intervals import NO_DF
 from ..._numerics.families import kernel_of
-from .compat import attach_formula
+from .compat import CodedData, attach_formula
 from .keywords import check_missing, model_keywords
 from .refusals import GLM_MODEL, refuses
+
+Options = TypeVar("Options")
+More = TypeVar("More")
 
 _KINDS: dict[str, type[SurveyModel]] = {}
 
 
 @records.record("rows")
 @dataclass(frozen=True, eq=False)
-class Rows:
+class Rows(RowRecord, Generic[More]):
     """All that a model holds for each row or cell. `more` is the record of the model's own kind."""
 
     endog: Array
-    exog: Array
+    exog: Exog
     index: pd.Index
-    more: Any
+    more: More
+
+    @property
+    def matrix(self) -> Array:
+        """`exog` as a plain array."""
+        return as_array(self.exog)
+
+
+@dataclass(frozen=True, eq=False)
+class Source(Generic[More]):
+    """A model's rows as parts, and their domain."""
+
+    parts: Parts[Rows[More]]
+    domain: AnyDomain
 
 
 @records.record("spec")
 @dataclass(frozen=True, eq=False)
-class Spec:
+class Spec(Generic[Options, More]):
     """A model, as plain data.
 
     Attributes
@@ -52,6 +73,8 @@ class Spec:
         Whether results come as pandas objects.
     confined : bool
         Whether some level or cell lies within one PSU.
+    source : Source or None
+        Takes the place of `rows` if they are in partitions. It is never saved.
     """
 
     response: str
@@ -61,10 +84,22 @@ class Spec:
     design_df: float | None
     facts: list[tuple[str, Any]]
     notes: list[str]
-    options: Any
-    rows: Rows | None
+    options: Options
+    rows: Rows[More] | None
     labelled: bool = True
     confined: bool = False
+    source: Source[More] | None = None
+
+    @property
+    def has_rows(self) -> bool:
+        return self.rows is not None or self.source is not None
+
+    def without_rows(self) -> Spec[Options, More]:
+        return replace(self, rows=None, source=None, coding=self.coding and self.coding.without_rows(self.nobs))
+
+    def mapped(self, function: Callable[[Rows[More]], Rows[More]]) -> Spec[Options, More]:
+        source = self.source and replace(self.source, parts=self.source.parts.map(function))
+        return replace(self, rows=self.rows and function(self.rows), source=source)
 
 
 @records.record("saved")
@@ -75,6 +110,9 @@ class Saved:
     kind: str
     spec: Spec
     fit: Any = None
+
+    def reduce(self) -> tuple[Any, ...]:
+        return records.reduce(self if self.spec.source is None else replace(self, spec=self.spec.without_rows()))
 
     def revive(self) -> Any:
         model = _KINDS[self.kind]._from_spec(self.spec)
@@ -90,7 +128,6 @@ class SurveyModel:
     _kind: ClassVar[str]
     _spec: Spec
     endog: Array | None
-    exog: Array | None
 
     def __init_subclass__(cls) -> None:
         if "_kind" in vars(cls):
@@ -114,19 +151,28 @@ class SurveyModel:
         self._spec, rows, names = spec, spec.rows, spec.terms.names
         endog: Any = np.zeros(0) if rows is None else rows.endog
         exog: Any = np.zeros((0, len(names))) if rows is None else rows.exog
+        if isinstance(exog, ModelMatrix):
+            exog = np.broadcast_to(0.0, exog.shape)
         if spec.labelled:
             index = None if rows is None else rows.index
             endog, exog = pd.Series(endog, index, copy=False), pd.DataFrame(exog, index, names, copy=False)
         self.data = handle_data(endog, exog, "none", False)
+        if rows is not None and isinstance(rows.exog, ModelMatrix):
+            self.data = CodedData.of(self.data, rows.exog)
         self.data.xnames, self.data.ynames = list(names), spec.response
         constants = [found[0] for term, found in spec.terms.positions.items() if not spec.terms.factors[term]]
         self.data.const_idx = constants[0] if constants else None
         self.k_constant = self.data.k_constant = len(constants)
-        self.endog, self.exog = (None, None) if rows is None else (rows.endog, rows.exog)
+        self.endog = None if rows is None else rows.endog
         self.nobs, self.df_model = spec.nobs, len(names) - self.k_constant
         if spec.coding is not None:
             self.formula = spec.coding.formula
             attach_formula(self.data, self.formula, spec.coding.design_info)
+
+    @cached_property
+    def exog(self) -> Array | None:
+        """The model matrix. If a factor has many levels, it is formed only when it is asked for."""
+        return None if self._spec.rows is None else self._spec.rows.matrix
 
     def initialize(self) -> None:
         """Nothing is left to do: `fit` checks the rank."""
@@ -139,21 +185,25 @@ class SurveyModel:
         return self._need_rows()
 
     def _need_rows(self) -> Rows:
+        if self._spec.source is not None:
+            raise needs_memory("A value for each fitted row", "Use result.predict(data), which gives a Dask Series")
         if self._spec.rows is None:
             raise SurveyError("This needs the rows, which remove_data() took out. Fit the model again.")
         return self._spec.rows
 
+    @property
+    def _source(self) -> Source[Any]:
+        return self._spec.source or Source(Parts(self._rows), self._rows.more.domain)
+
     def _without_rows(self) -> Any:
-        coding = self._spec.coding
-        return self._from_spec(
-            replace(self._spec, rows=None, coding=coding and coding.without_rows(self.nobs))
-        )
+        return self._from_spec(self._spec.without_rows())
 
     def _without_columns(self, absent: list[int]) -> Any:
         """The model of the same rows that lacks some columns."""
-        spec, rows = self._spec, self._rows
-        exog = np.asfortranarray(np.delete(rows.exog, absent, axis=1))
-        return self._from_spec(replace(spec, terms=spec.terms.without(absent), rows=replace(rows, exog=exog)))
+        terms = self._spec.terms
+        kept = sorted(set(range(len(terms.names))) - set(absent))
+        spec = self._spec.mapped(lambda rows: replace(rows, exog=select(rows.exog, kept)))
+        return self._from_spec(replace(spec, terms=terms.without(absent)))
 
     def _inference_df(self, df: Any) -> float | None:
         """The value of ``fit(df=...)``; None if it is the design's and that is unknown."""
@@ -177,7 +227,7 @@ class SurveyModel:
             )
         return value
 
-    def _new_matrix(self, exog: Any, transform: bool = True) -> tuple[Array, pd.DataFrame | None]:
+    def _new_matrix(self, exog: Any, transform: bool = True, wide: bool = False) -> tuple[Any, pd.DataFrame | None]:
         """The model matrix of new data, and the data as a frame if they are one."""
         coding, names = self._spec.coding, self._spec.terms.names
         wanted = coding.variables if transform and coding is not None else names
@@ -190,7 +240,7 @@ class SurveyModel:
             frame = columns.as_frame(exog)
             # The model may lack columns of its formula: an absorbed intercept, or aliased scores.
             position = coding.design_info.column_name_indexes
-            return coding.matrix(frame)[:, [position[name] for name in names]], frame
+            return select(coding.matrix(frame, wide), [position[name] for name in names]), frame
         frame = exog if isinstance(exog, pd.DataFrame) else None
         if frame is not None and set(names) <= set(frame.columns):
             exog = frame[names]
@@ -201,7 +251,7 @@ class SurveyModel:
         return matrix, frame
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return records.reduce(Saved(self._kind, self._spec))
+        return Saved(self._kind, self._spec).reduce()
 
     def __copy__(self) -> Any:
         twin = object.__new__(type(self))

@@ -9,12 +9,13 @@ import pandas as pd
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWrapper
 
-from ..._base.arrays import Array, divide
+from ..._base.arrays import Array, blocks, divide
 from ..._base.errors import UntestableError, check_choice, listing
 from ..._formula.terms import split
-from ..._numerics.edges import near_edge
+from ..._base.matrix import Exog, Matrix
+from ..._base.parts import Parts
 from ..._numerics.families import kernel_of
-from ..._numerics.problem import Problem
+from ..._numerics.problem import Block, Problem
 from ..._numerics.solver import MAX_ITERATIONS
 from .fitting import identify_family
 from .prediction import Prediction
@@ -54,7 +55,7 @@ class GLMResultsBase(SurveyResults, GLMResults):
             **super()._meaning,
         }
 
-    def _linear(self, matrix: Array) -> Array:
+    def _linear(self, matrix: Exog) -> Array:
         coefficients = self._fit.coefficients
         return matrix @ (coefficients.basis @ coefficients.theta)
 
@@ -102,15 +103,17 @@ class GLMResultsBase(SurveyResults, GLMResults):
         eta = self._own_eta()
         if not self._fit.coefficients.diverging.size:
             return eta
-        rows = self.model._rows
-        problem = Problem(rows.exog, rows.endog, self.family)
-        lost = ~self._fit.coefficients.estimable(rows.exog @ self._fit.coefficients.basis)
-        return np.where(lost & near_edge(problem, eta), problem.edge, eta)
+        rows, coefficients = self.model._rows, self._fit.coefficients
+        block = Block(rows.endog, Matrix(np.zeros((len(eta), 0))), np.ones(len(eta)))
+        problem, lost = Problem.of(Parts(block), self.family, len(eta)), np.zeros(len(eta), dtype=bool)
+        for part in blocks(len(eta), len(coefficients.theta), 20_000):
+            lost[part] = coefficients.drift_of(rows.exog[part]).any(axis=1)
+        return np.where(lost & problem.near_edge(rows.endog, eta), problem.kernel.edge(rows.endog), eta)
 
-    def _in_limit(self, matrix: Array, eta: Array) -> Array:
+    def _in_limit(self, matrix: Exog, eta: Array) -> Array:
         """The linear predictor `eta` of new rows, without what shows only where the solver stopped."""
         coefficients = self._fit.coefficients
-        return coefficients.limits(matrix @ coefficients.basis, eta) if coefficients.diverging.size else eta
+        return coefficients.limits(matrix, eta) if coefficients.diverging.size else eta
 
     def _on_scale(self, eta: Array, which: str) -> Array:
         """`eta`, but NaN where the prediction would be infinite. A mean on the edge stands."""
@@ -118,14 +121,14 @@ class GLMResultsBase(SurveyResults, GLMResults):
         values = kernel_of(self.family).mean(eta) if which == "mean" else eta
         return np.where(np.isinf(values) & np.isinf(eta), np.nan, eta)
 
-    def _prediction(self, matrix: Array, eta: Array, index: Any, which: str) -> Prediction:
+    def _prediction(self, matrix: Exog, eta: Array, index: Any, which: str) -> Prediction:
         eta = self._on_scale(eta, which)
         self._check_covariance()
         link = self.family.link if which == "mean" else families.links.Identity()
         ends = kernel_of(self.family).ends if which == "mean" else (-np.inf, np.inf)
         return Prediction(eta, self._fit.coefficients.se(matrix), self.df_resid, link, index, ends)
 
-    def _predicted(self, matrix: Array, eta: Array, index: Any, which: str) -> Any:
+    def _predicted(self, matrix: Exog, eta: Array, index: Any, which: str) -> Any:
         eta = self._on_scale(eta, which)
         values = kernel_of(self.family).mean(eta) if which == "mean" else eta
         return values if index is None else pd.Series(values, index=index)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -35,9 +35,16 @@ NO_COVARIANCE = (
 )
 
 
+class _Removable(Protocol):
+    def without_rows(self: Details) -> Details: ...
+
+
+Details = TypeVar("Details", bound=_Removable)
+
+
 @records.record("fit")
 @dataclass(frozen=True, eq=False)
-class Fit:
+class Fit(Generic[Details]):
     """A fitted model, as plain data.
 
     Attributes
@@ -54,7 +61,10 @@ class Fit:
     reference: Array
     df: float | None
     notes: list[str]
-    details: Any
+    details: Details
+
+    def without_rows(self) -> Fit[Details]:
+        return replace(self, coefficients=self.coefficients.without_rows(), details=self.details.without_rows())
 
 
 @refuses(RESULTS)
@@ -212,7 +222,7 @@ class SurveyResults:
         raise NotImplementedError
 
     def _without_columns(self, absent: list[int]) -> SurveyResults:
-        if self.model._spec.rows is None:
+        if not self.model._spec.has_rows:
             raise UntestableError(
                 "It needs a fit without the terms that follow or contain it, and so the rows, which "
                 "remove_data() took out."
@@ -303,10 +313,7 @@ class SurveyResults:
     def remove_data(self) -> None:
         """Drop every row. Coefficients, Wald tests, `summary` and `predict` on new data still work."""
         self.model = self.model._without_rows()
-        fit = self._fit
-        self._fit = replace(
-            fit, coefficients=fit.coefficients.without_rows(), details=fit.details.without_rows()
-        )
+        self._fit = self._fit.without_rows()
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the results to a file or handle, for ``statsmodels.api.load`` or `load` to read.
@@ -323,7 +330,8 @@ class SurveyResults:
 
     def __reduce__(self) -> tuple[Any, ...]:
         model: SurveyModel = self.model
-        return records.reduce(Saved(model._kind, model._spec, self._fit))
+        fit = self._fit if model._spec.source is None else self._fit.without_rows()
+        return Saved(model._kind, model._spec, fit).reduce()
 
     def __copy__(self) -> Any:
         return self.model._results(self._fit)

@@ -1,210 +1,248 @@
-"""Weighted averages of predictions for rows whose variables are set to other values."""
+"""Weighted averages of predictions, and of their derivatives, for rows whose variables are set to other values."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from ..._base import columns, grouping, subsets
-from ..._base.arrays import Array, blocks, divide
+from ..._base import grouping
+from ..._base.arrays import Array, divide
 from ..._base.errors import SurveyError, listing, warn
+from ..._base.matrix import Matrix, ModelMatrix
+from ..._base.parts import Largest
 from ..._design import Covariance, Estimator, Replicates
-
-# A sum of predictions: each with the values that variables are set to, and a multiplier. Values and
-# multipliers are one for all rows, or one for each.
-Estimand = list[tuple[dict[Any, Any], Any]]
+from ..._inference.coefficients import Coefficients
+from ..._numerics.families import Kernel
+from ..._numerics.problem import Block
+from ..core.model import Rows
+from .inputs import GLMRows
+from .settings import Changer, Setting
 
 _STEP = 1e-5
-_MAX_VALUES = 500_000_000
 
 
-def _part(value: Any, rows: slice) -> Any:
-    return value[rows] if isinstance(value, np.ndarray) else value
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """The mean response under a `setting`. `constants` are the factors that it decides."""
+
+    setting: Setting
+    constants: dict[str, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Derivative:
+    """The derivative of the mean response in a variable.
+
+    `spread` is its least and greatest value and its standard deviation, unless every term is linear in it.
+    """
+
+    name: Any
+    spread: tuple[float, float, float] | None = None
+    step: float = _STEP
+
+    def matrices(self, changer: Changer, rows: Rows[GLMRows]) -> list[tuple[ModelMatrix, Any]]:
+        """The derivative of the columns, as a sum of matrices times multipliers of their rows."""
+        if self.spread is None:
+            ones = {name: np.ones((1, 1)) for name in changer.factors([self.name])}
+            return [(changer.moved(rows, {self.name: 1.0}, ones), 1.0)]
+        # A central difference that stays within the data's range, where splines and logs are defined.
+        (low, high, sd), x = self.spread, changer.variable(rows, self.name).to_numpy(dtype=float)
+        reach = self.step * np.clip(np.abs(x), 0.01 * min(sd, 1) * (low <= 0), sd)
+        above, below = np.minimum(x + reach, high), np.maximum(x - reach, low)
+        return [(changer.moved(rows, {self.name: at}, {}), sign / (above - below)) for at, sign in ((above, 1), (below, -1))]
+
+
+Piece = Prediction | Derivative
+
+
+@dataclass(frozen=True, eq=False)
+class _Evaluator:
+    changer: Changer
+    kernel: Kernel
+    coefficients: Coefficients
+    pieces: list[Piece]
+
+    def _edges(self, rows: Rows[GLMRows], setting: Setting) -> Any:
+        """The offset, but infinite for a row that is predicted on the edge, and NaN for one that cannot be told."""
+        known, found = self.changer.offset(rows, setting), self.coefficients
+        if not found.diverging.size:
+            return known
+        exog = self.changer.whole(rows, setting) if setting else rows.exog
+        limits = found.limits(exog, exog @ (found.basis @ found.theta) + known)
+        return np.where(np.isfinite(limits), known, limits)
+
+    def each(self, rows: Rows[GLMRows], beta: Array, weights: Array | None = None) -> Iterator[tuple[Array, Array, Any]]:
+        """For each piece, its values under `beta`, which rows are not on an edge, and with `weights` the gradient.
+
+        `beta` may have a column for each replicate, and the values then have a row for each.
+        """
+        changer, kernel, exog = self.changer, self.kernel, ModelMatrix.of(rows.exog)
+
+        @cache
+        def rest(variables: tuple[Any, ...]) -> Array:
+            return (exog @ (beta.T * ~changer.moving(variables)).T).T
+
+        @cache
+        def at_own_rows() -> tuple[Array, Array, Any]:
+            eta = (exog @ beta).T + self._edges(rows, {})
+            slope = np.where(np.isinf(eta), 0, kernel.slope(eta))
+            return np.isfinite(eta), slope, None if weights is None else weights * np.where(np.isfinite(eta), kernel.curve.bend(eta), 0)
+
+        for piece in self.pieces:
+            gradient = None
+            if isinstance(piece, Prediction):
+                moved = changer.moved(rows, piece.setting, piece.constants)
+                eta = rest(tuple(piece.setting)) + (moved @ beta).T + self._edges(rows, piece.setting)
+                values, finite = kernel.mean(eta), np.isfinite(eta)
+                if weights is not None:
+                    pull = np.where(finite, weights * kernel.slope(eta), 0)
+                    gradient = exog.totals(pull) * ~changer.moving(piece.setting) + moved.totals(pull)
+            else:
+                (finite, slope, bend), matrices = at_own_rows(), piece.matrices(changer, rows)
+                rate = sum((each @ beta).T * by for each, by in matrices) + changer.offset_slope(rows, piece.name)
+                values = slope * rate
+                if self.coefficients.diverging.size:
+                    drifts = sum(self.coefficients.drift_of(each).T * by for each, by in matrices)
+                    values = np.where(finite & np.any(drifts, axis=0), np.nan, values)
+                if weights is not None:
+                    gradient = exog.totals(bend * rate) + sum(each.totals(weights * slope * by) for each, by in matrices)
+            yield values, finite, gradient
 
 
 class Counterfactuals:
     """The fitted rows of a GLM, ready to be predicted with some variables changed."""
 
     def __init__(self, results: Any) -> None:
-        model = results.model
-        self.work, self.solution = model._workspace(), results._fit.details.solution
-        self.exog, self.coding, self.names = model._rows.exog, model._spec.coding, model._spec.terms.names
-        self.variables, self.options = model._rows.more.variables, model._spec.options
-        self.terms = model._spec.terms
-        self.coefficients = results._fit.coefficients
-        if self.coding is None:
-            slopes = model._spec.terms.testable
-            self.variables = {name: pd.Series(self.exog[:, self.names.index(name)]) for name in slopes}
+        model, spec = results.model, results.model._spec
+        self.work, self.solution = model._workspace(lambda rows: rows), results._fit.details.solution
+        self.parts, self.terms, self.coefficients = model._source.parts, spec.terms, results._fit.coefficients
+        self.changer, self.some = Changer(spec.coding, spec.terms.names, spec.options), self.parts.glance(1).value
+        self.variables = spec.terms.testable if spec.coding is None else list(self.some.more.variables)
+        self.levels = cache(self._levels)
 
     def check(self, names: list[Any]) -> None:
         for name in names:
-            if name in self.variables and not isinstance(self.variables[name], pd.Series):
-                raise SurveyError(
-                    f"The formula takes {name!r} from outside the data. Margins need plain columns."
-                )
             if name not in self.variables:
                 raise SurveyError(
                     f"{name!r} is not a variable of the model's right-hand side, which has "
                     f"{listing(self.variables)}. Name the column itself, not a term."
                 )
+            if not isinstance(self.changer.variable(self.some, name), pd.Series):
+                raise SurveyError(f"The formula takes {name!r} from outside the data. Margins need plain columns.")
 
-    def levels(self, name: Any) -> list[Any]:
-        return grouping.encode(self.variables[name])[1].tolist()
+    def _levels(self, name: Any) -> list[Any]:
+        changer = self.changer
+        return self.parts.learn(lambda rows: changer.variable(rows, name).to_frame(), lambda by: grouping.encode(by.iloc[:, 0]))[1].tolist()
+
+    def has_at_most(self, name: Any, count: int) -> bool:
+        """Whether a variable takes no more values than this. A few rows often show that it does."""
+        few = self.changer.variable(self.parts.glance(20 * count + 1000).value, name)
+        return few.nunique() <= count and len(self.levels(name)) <= count
 
     def _label_factors(self, name: Any) -> list[Any]:
-        factors = [] if self.coding is None else self.coding.factors.values()
-        return [each for each in factors if each.levels is not None and name in each.expression.variables]
+        return [each for each in self.changer.factors([name]).values() if each.levels is not None]
 
     def is_factor(self, name: Any) -> bool:
-        series = self.variables[name]
-        if not (isinstance(series.dtype, np.dtype) and series.dtype.kind in "iuf"):
+        dtype = self.changer.variable(self.some, name).dtype
+        if not (isinstance(dtype, np.dtype) and dtype.kind in "iuf"):
             return True
-        return any(len(each.levels) == series.nunique() for each in self._label_factors(name))
+        sizes = [len(each.levels) for each in self._label_factors(name)]
+        return bool(sizes) and self.has_at_most(name, max(sizes)) and len(self.levels(name)) in sizes
 
-    def is_smooth(self, name: Any) -> bool:
-        """Whether the matrix has a derivative in a variable. At a jump, differences depend on the step."""
+    def prediction(self, setting: Setting) -> Prediction:
+        return Prediction(setting, self.changer.constants(self.some, setting))
+
+    def derivative(self, name: Any) -> Derivative | None:
+        """None if the matrix has none in this variable. At a jump, differences depend on the step."""
+        changer = self.changer
         if self._label_factors(name):
-            return False
-        totals = np.zeros((2, self.exog.shape[1]))
-        for total, step in zip(totals, (_STEP, 3 * _STEP), strict=True):
-            estimand = self.derivative(name, step)
-            for rows in self._blocks():
-                (above, scale), (below, _) = ((self._matrix(at, rows), by[rows]) for at, by in estimand)
-                total += scale @ np.abs(above - below)
+            return None
+        if all(each.expression.is_bare for each in changer.factors([name]).values()):
+            return Derivative(name)
+        first = float(changer.variable(self.some, name).iloc[0])
+
+        def moments(rows: Rows[GLMRows]) -> tuple[Any, ...]:
+            x = changer.variable(rows, name).to_numpy(dtype=float)
+            return Largest([-x.min(), x.max()]), np.array([len(x), (x - first).sum(), ((x - first) ** 2).sum()])
+
+        ends, (n, total, squares) = self.parts.reduce(moments)
+        found = Derivative(name, (-ends.value[0], ends.value[1], np.sqrt(squares / n - (total / n) ** 2)))
+
+        def sizes(rows: Rows[GLMRows]) -> Array:
+            pairs = [each.matrices(changer, rows) for each in (found, replace(found, step=3 * _STEP))]
+            return np.array([_distance(above, below).totals(by) for (above, by), (below, _) in pairs])
+
         # A jump that no row is near leaves a column of the variable without any slope.
-        own = [
-            j
-            for term, found in self.terms.positions.items()
-            if name in self.terms.term_variables(term)
-            for j in found
-        ]
-        return bool(totals[0, own].all() and np.allclose(totals[0], totals[1], rtol=0.01))
+        totals = self.parts.sum(sizes, 16)
+        return found if totals[0, changer.moving([name])].all() and np.allclose(totals[0], totals[1], rtol=0.01) else None
 
-    def derivative(self, name: Any, step: float = _STEP) -> Estimand:
-        """A central difference that stays within the data's range, where splines and logs are defined."""
-        x = self.variables[name].to_numpy(dtype=float)
-        reach = step * np.clip(np.abs(x), 0.01 * min(x.std(), 1) * (x.min() <= 0), x.std())
-        above, below = np.minimum(x + reach, x.max()), np.maximum(x - reach, x.min())
-        return [({name: above}, 1 / (above - below)), ({name: below}, -1 / (above - below))]
+    def average(self, pieces: list[Piece], mix: Array) -> tuple[Array, Covariance]:
+        """The weighted means of ``mix @ pieces``, and their design-based covariance. A row of zeros gives NaN."""
+        problem, found, n = self.work.problem, self.coefficients, self.work.domain.n
+        evaluator, beta = _Evaluator(self.changer, problem.kernel, found, pieces), found.basis @ found.theta
+        defined = mix.any(axis=1)
 
-    def _blocks(self) -> Iterator[slice]:
-        return blocks(len(self.exog), self.exog.shape[1], 20_000)
+        def sums(b: Block) -> tuple[Array, Array, Any]:
+            shares, out = b.w / n, np.zeros((len(pieces), 4 + len(beta)))
+            for row, (values, finite, gradient) in zip(out, evaluator.each(b.extra, beta, shares), strict=True):
+                row[:] = shares @ values, np.abs(shares) @ np.abs(values), shares[~finite].sum(), np.count_nonzero(finite), *gradient
+            separated = found.drift_of(b.extra.exog).any(axis=1) if found.diverging.size else np.zeros(len(b), dtype=bool)
+            return out, shares[separated].sum(), separated.sum()
 
-    def _matrix(self, setting: dict[Any, Any], rows: slice) -> Array:
-        if self.coding is None:
-            matrix = self.exog[rows].copy()
-            for name, value in setting.items():
-                matrix[:, self.names.index(name)] = _part(value, rows)
-            return matrix
-        data = subsets.take_rows(self.variables, rows)
-        for name, value in setting.items():
-            kept = data[name].dtype if columns.is_categorical(data[name]) else None
-            if kept is not None and value not in kept.categories:
-                raise SurveyError(
-                    f"{name} has no level {value!r}. Its levels are {listing(self.levels(name))}."
-                )
-            value = [value] * len(data[name]) if isinstance(value, tuple) else _part(value, rows)
-            data[name] = pd.Series(value, index=data[name].index, dtype=kept)
-        return self.coding.code(data, rows.stop - rows.start)
-
-    def _offset_change(self, setting: dict[Any, Any], rows: slice) -> Any:
-        """A variable that is also the offset or exposure moves there too."""
-        change = 0.0
-        for name, scale in ((self.options.offset, np.asarray), (self.options.exposure, np.log)):
-            if name in setting:
-                change += scale(_part(setting[name], rows)) - scale(self.variables[name].to_numpy()[rows])
-        return change
-
-    def _pieces(self, estimands: list[Estimand]) -> Iterator[tuple[int, slice, Array, Any, Any]]:
-        """For each estimand's each prediction on each block: the working matrix, offset and multiplier.
-
-        The offset is infinite for a row that is predicted on the edge, and NaN for one that cannot be told.
-        """
-        offset, basis = self.work.problem.offset, self.work.conditioned.basis
-        for rows in self._blocks():
-            for j, estimand in enumerate(estimands):
-                for setting, multiplier in estimand:
-                    known = 0.0 if offset is None else offset[rows] + self._offset_change(setting, rows)
-                    matrix = self._matrix(setting, rows) @ basis
-                    if self.coefficients.diverging.size:
-                        limits = self.coefficients.limits(matrix, matrix @ self.solution.coefficients + known)
-                        known = np.where(np.isfinite(limits), known, limits)
-                    yield j, rows, matrix, known, _part(multiplier, rows)
-
-    def _evaluate(self, estimands: list[Estimand], shares: Array) -> tuple[Array, Array, Array, Array]:
-        """Each row's value of each estimand, and their means' gradient, size of terms, and `_doubt`."""
-        kernel, theta = self.work.problem.kernel, self.solution.coefficients
-        values, gradient = np.zeros((len(shares), len(estimands))), np.zeros((len(estimands), len(theta)))
-        on_edge, sizes = np.zeros((2, len(estimands)))
-        for j, rows, matrix, known, multiplier in self._pieces(estimands):
-            eta, pull = matrix @ theta + known, shares[rows] * multiplier
-            finite = np.isfinite(eta)
-            with np.errstate(all="ignore"):
-                predicted = multiplier * kernel.mean(eta)
-                values[rows, j] += predicted
-                sizes[j] += np.abs(shares[rows]) @ np.abs(predicted)
-                gradient[j] += np.where(finite, pull * kernel.slope(eta), 0) @ matrix
-            on_edge[j] += pull @ ~finite
-        return values, np.nan_to_num(gradient), sizes, self._doubt(np.abs(on_edge), estimands, shares)
-
-    def _doubt(self, on_edge: Array, estimands: list[Estimand], shares: Array) -> Array:
-        """How far each estimand could be off if the separated rows are on the edge only by chance.
-
-        No standard error shows that. It is infinite if a prediction has nothing else to rest on. Otherwise
-        it is the rule of three, for the share of rows that the estimand moves to the edge.
-        """
-        problem, n_ways = self.work.problem, self.coefficients.diverging.shape[1]
-        if not n_ways:
-            return np.zeros(len(estimands))
-        separated = ~self.coefficients.estimable(problem.exog)
-        already = np.array(
-            [abs(sum(np.sum(shares * by * separated) for _, by in each)) for each in estimands]
-        )
-        doubt = np.maximum(on_edge - already, 0) * problem.unit * 3 / (separated.sum() / n_ways + 3)
-        adrift = [any(self._is_adrift(piece) for piece in each) for each in estimands]
-        return np.where(adrift, np.inf, doubt)
-
-    def _is_adrift(self, piece: tuple[dict[Any, Any], Any]) -> bool:
-        return not any(np.isfinite(known).any() for _, _, _, known, _ in self._pieces([[piece]]))
-
-    def average(self, estimands: list[Estimand]) -> tuple[Array, Covariance]:
-        """The weighted means of the estimands, and their design-based covariance."""
-        kernel, k = self.work.problem.kernel, len(estimands)
-        fit, weights = self.work.estimator(self.solution), self.work.domain.weights
-        if k * len(weights) > _MAX_VALUES:
-            raise SurveyError(
-                f"{k:,} margins of {len(weights):,} rows pass the limit on memory. Ask for fewer at once."
-            )
-        values, gradient, sizes, doubt = self._evaluate(estimands, weights / weights.sum())
-        values[:, ~np.isfinite(values).all(axis=0)] = np.nan
-        estimate = weights @ values / weights.sum()
-        defined, values = np.isfinite(estimate), np.nan_to_num(values - estimate)
-
-        def replicate(batch: Replicates) -> Array:
-            thetas, totals = fit.replicate(batch), np.zeros((batch.count, k))
-            for j, rows, matrix, known, multiplier in self._pieces(estimands):
-                if defined[j]:
-                    predicted = kernel.mean(thetas @ matrix.T + known) * multiplier
-                    totals[:, j] += (batch.block(rows) * predicted).sum(axis=1)
-            sizes = batch.totals(lambda rows: np.ones((rows.stop - rows.start, 1)))
-            return np.where(defined, divide(totals, sizes, fill=np.nan), 0)
-
-        covariance = self.work.domain.covariance(
-            Estimator(
-                np.nan_to_num(estimate),
-                lambda rows: np.hstack([values[rows], fit.scores(rows)]),
-                lambda totals: totals[:k] / weights.sum() + gradient @ fit.transform(totals[k:]),
-                replicate,
-            )
-        )
-        variances, differences = covariance.matrix.diagonal(), np.array([len(each) > 1 for each in estimands])
-        variances = self.coefficients.without_rounding(gradient, variances, differences, (1e-13 * sizes) ** 2)
-        defined &= ~(np.isinf(doubt) | (doubt**2 > np.maximum(variances, 1e-24)))
-        if self.coefficients.diverging.size and not defined.all():
-            warn("Margins that rest on coefficients with no finite estimate are NaN.")
-        estimate = np.where(defined, estimate, np.nan)
+        out, share_separated, n_separated = problem.sum(sums, 16)
+        defined &= (mix != 0) @ ~np.isfinite(out[:, 0]) == 0
+        (means, sizes, on_edge, n_finite), gradient = np.nan_to_num(out[:, :4].T, posinf=0, neginf=0), out[:, 4:]
+        mix = mix * defined[:, None]
+        estimate, gradient = mix @ means, mix @ np.nan_to_num(gradient) @ found.basis
+        covariance = self.work.domain.covariance(self._estimator(evaluator, mix, estimate, gradient))
+        is_level = np.array([isinstance(each, Prediction) for each in pieces], dtype=bool)
+        differences = ((mix != 0).sum(axis=1) > 1) | (mix @ ~is_level != 0)
+        variances = found.without_rounding(gradient, covariance.matrix.diagonal(), differences, (1e-13 * np.abs(mix) @ sizes) ** 2)
+        if n_ways := found.diverging.shape[1]:
+            # Separated rows may be on the edge only by chance, and no standard error shows that. The rule of three
+            # says how far off an estimate could be, for the share of rows that it moves to the edge.
+            moved = np.abs(mix @ (on_edge * is_level)) - np.abs(mix @ is_level * share_separated)
+            doubt = np.maximum(moved, 0) * problem.profile.unit * 3 / (n_separated / n_ways + 3)
+            defined &= ((mix != 0) @ (n_finite == 0) == 0) & ~(doubt**2 > np.maximum(variances, 1e-24))
+            if not defined.all():
+                warn("Margins that rest on coefficients with no finite estimate are NaN.")
         known = np.where(defined, np.sign(variances), np.nan)
-        return estimate, Covariance(covariance.matrix * np.outer(known, known), covariance.notes)
+        return np.where(defined, estimate, np.nan), Covariance(covariance.matrix * np.outer(known, known), covariance.notes)
+
+    def _estimator(self, evaluator: _Evaluator, mix: Array, estimate: Array, gradient: Array) -> Estimator[Block]:
+        problem, basis, total = self.work.problem, self.coefficients.basis, self.work.domain.total_weight
+        fit, beta, used = self.work.estimator(self.solution), basis @ self.coefficients.theta, mix.any(axis=0)
+        through = problem.stored(self.solution.bread(gradient.T)) * total / self.work.unit
+        evaluator = replace(evaluator, pieces=[each for each, wanted in zip(evaluator.pieces, used, strict=True) if wanted])
+        mix, factors, refit = sparse.csr_array(mix[:, used]), fit.factors, fit.replicate
+
+        def scores(b: Block) -> Matrix:
+            with np.errstate(all="ignore"):
+                values = np.reshape([each[0] for each in evaluator.each(b.extra, beta)], (-1, len(b)))
+            return Matrix((b.x @ through) * factors(b)[:, None] + ((mix @ values).T - estimate))
+
+        def replicate(batch: Replicates[Block]) -> Array:
+            betas = basis @ refit(batch).T
+
+            def totals(b: Block, weights: Array) -> tuple[Array, Array]:
+                with np.errstate(all="ignore"):
+                    each = [np.einsum("ri,ri->r", weights, values) for values, _, _ in evaluator.each(b.extra, betas)]
+                return np.reshape(each, (-1, len(weights))), weights.sum(axis=1)
+
+            found, sizes = batch.sum(totals, at_least=8192)
+            return divide(mix @ found, sizes, fill=np.nan).T
+
+        return Estimator(estimate, problem.parts, scores, len(estimate), lambda totals: totals / total, replicate)
+
+
+def _distance(first: ModelMatrix, second: ModelMatrix) -> ModelMatrix:
+    """How far apart two matrices with the same codes are, in each column."""
+    pairs = zip(first.raw.coded, second.raw.coded, strict=True)
+    coded = tuple(replace(own, values=np.abs(own.times(np.ones(len(first))) - other.times(np.ones(len(first))))) for own, other in pairs)
+    return ModelMatrix(Matrix(np.abs(first.raw.dense - second.raw.dense), coded), abs(first.coding))

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from ..._base.arrays import Array, weighted_gram
 from ..._base.errors import counted, warn
 from ..._base.records import record
-from ..._design import Covariance, Domain, Estimator, Replicates
+from ..._base.matrix import Matrix, ModelMatrix
+from ..._design import AnyDomain, ByTotals, Covariance, Estimator, Replicates
 from ..._inference.coefficients import Coefficients
-from ..._numerics.problem import Conditioned, Problem
+from ..._numerics.conditioning import Conditioned
+from ..._numerics.problem import Block, Problem
+from ..._numerics.sums import Sums
 from ..._numerics.refit import refit
 from ..._numerics.solution import Solution
 from ..core.fitting import prepare
-from ..core.model import Spec
+from ..core.model import Rows, Source
+from .inputs import GLMRows, GLMSpec
 
 
 @record("glm-details")
@@ -38,51 +43,58 @@ class Workspace:
     """A GLM in working coordinates on a domain."""
 
     conditioned: Conditioned
-    domain: Domain
+    domain: AnyDomain
+    unit: float
 
     @classmethod
-    def of(cls, spec: Spec, exog: Array | None = None, names: list[str] | None = None) -> Workspace:
-        """The model of `spec`, or that with other columns on the same rows."""
-        rows, groups = spec.rows, spec.options.groups
-        assert rows is not None
-        problem = Problem(
-            rows.exog if exog is None else exog,
-            rows.endog,
-            spec.options.family,
-            rows.more.offset,
-            rows.more.trials,
-            rows.more.groups,
-            0 if groups is None else len(groups),
-        )
-        return cls(prepare(problem, spec.terms.names if names is None else names), rows.more.domain)
+    def of(cls, spec: GLMSpec, source: Source[GLMRows], extra: Callable[[Rows[GLMRows]], Any] | None = None) -> Workspace:
+        """`extra` gives what else the blocks should carry. Their weights are in `unit`, the mean one."""
+        domain, groups = source.domain, spec.options.groups
+        unit, exog = domain.total_weight / domain.n, source.parts.glance(1).value.exog
+
+        def block(rows: Rows[GLMRows]) -> Block:
+            more, x = rows.more, rows.exog.raw if isinstance(rows.exog, ModelMatrix) else Matrix(rows.exog)
+            weights = more.domain.weights / unit
+            return Block(rows.endog, x, weights, more.offset, more.trials, more.groups, more.domain, extra and extra(rows))
+
+        coding = exog.coding if isinstance(exog, ModelMatrix) else None
+        problem = Problem.of(source.parts.map(block), spec.options.family, domain.n, coding, 0 if groups is None else len(groups))
+        return cls(prepare(problem, spec.terms.names), domain, unit)
 
     @property
     def problem(self) -> Problem:
         return self.conditioned.problem
 
-    @cached_property
-    def unit(self) -> float:
-        """The mean weight."""
-        return float(self.domain.weights.mean())
+    def totals(self, at: Solution, transform: Callable[[Array], Array], estimate: Array, problem: Problem | None = None) -> Estimator[Block]:
+        """The estimator that is `transform` of the total score at a point. A row of no weight in `problem` has none."""
+        problem, unit = problem or self.problem, self.unit
+        point, centers, is_raw = problem.point(at.params), at.centers, not problem.n_groups
 
-    @cached_property
-    def weights(self) -> Array:
-        """Weights that sum to the number of rows."""
-        return self.domain.weights / self.unit
+        def scores(block: Block) -> Matrix:
+            return block.x if is_raw else Matrix(problem.columns(block, centers))
 
-    def estimator(self, solution: Solution, partly_estimable: list[int] | None = None) -> Estimator:
+        def factors(block: Block) -> Array:
+            return np.where(block.w != 0, problem.score_factors(block, point), 0.0)
+
+        def jacobian(totals: Array) -> Array:
+            return transform(problem.own(totals.T).T if is_raw else totals) / unit
+
+        width = len(problem.profile.squares) if is_raw else problem.width
+        stored = problem.profile.stored if is_raw and problem.coding is not None else None
+        replicate = ByTotals(lambda block: scores(block).scaled(factors(block)), width, lambda totals: jacobian(totals.T).T)
+        return Estimator(estimate, problem.parts, scores, width, jacobian, replicate, factors, stored)
+
+    def estimator(self, solution: Solution, partly_estimable: list[int] | None = None) -> Estimator[Block]:
         """`partly_estimable` collects the number of such replicates in each batch."""
+        problem = self.problem
 
-        def replicate(batch: Replicates) -> Array:
-            params, count = refit(self.problem, solution, batch)
+        def replicate(batch: Replicates[Block]) -> Array:
+            params, count = refit(problem, solution, batch)
             if partly_estimable is not None:
                 partly_estimable.append(count)
             return params
 
-        scores = partial(self.problem.scores, solution.params, solution.centers)
-        return Estimator(
-            solution.coefficients, scores, lambda totals: solution.bread(totals) / self.unit, replicate
-        )
+        return replace(self.totals(solution, solution.bread, solution.coefficients), replicate=replicate)
 
     def dispersion(self, solution: Solution) -> float:
         if not self.problem.kernel.has_dispersion:
@@ -107,11 +119,12 @@ class Workspace:
 
     def srs_covariance(self, solution: Solution) -> Array:
         """The covariance that the same estimator would have in a simple random sample of as many rows."""
-        problem, n = self.problem, self.domain.n
-        meat = np.zeros((problem.width, problem.width))
-        for rows in problem.blocks():
-            x, factor = problem.score_parts(solution.params, solution.centers, rows)
-            meat += weighted_gram(x, self.weights[rows] * factor**2)
+        problem, n, point = self.problem, self.domain.n, self.problem.point(solution.params)
+        sums = Sums(problem, lambda b: (b.w, b.w * problem.score_factors(b, point) ** 2, None))
+        meat = sums.cross
+        if solution.centers is not None:
+            mixed = solution.centers.T @ sums.group_cross
+            meat = meat - mixed - mixed.T + weighted_gram(solution.centers, sums.group_weight)
         return solution.bread(solution.bread(meat).T) * n / max(n - 1, 1)
 
     def details(self, solution: Solution) -> Details:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,15 +12,18 @@ import patsy
 
 from ..._base import columns, grouping
 from ..._base.arrays import Array
-from ..._base.errors import SurveyError, counted, warn
+from ..._base.errors import NoRowsError, SurveyError, counted, is_number, warn
+from ..._base.matrix import Exog, select
+from ..._base.partitions import Partitions, is_dask, needs_memory, shape_of
+from ..._base.parts import Parts, RowRecord
 from ..._base.records import record
 from ..._base.summary import row_facts
-from ..._design import Domain, design_index, group_labels, locate
-from ..._formula import Coding, Response, Terms, build, read_response
+from ..._design import Domain, Located, SpreadDomain, count_rows, design_index, group_reader, is_spread, locate, locate_parts, tally
+from ..._formula import Built, Coding, Response, Terms, all_variables, build, learn_from_parts, read_response
 from ..._numerics.families import Kernel, kernel_of
-from ..core.confined import doubtful_levels
+from ..core.confined import Responses, doubtful_levels
 from ..core.fitting import check_response, describe_family
-from ..core.model import Rows, Spec
+from ..core.model import Rows, Source, Spec
 from .offsets import known_part
 
 # With fewer rows a group than this, a logit's slopes are biased by more than a few percent.
@@ -40,7 +43,7 @@ class Options:
 
 @record("glm-rows")
 @dataclass(frozen=True, eq=False)
-class GLMRows:
+class GLMRows(RowRecord):
     """`offset` includes the log of the exposure. `variables` are those of the formula's right-hand side."""
 
     domain: Domain
@@ -50,40 +53,91 @@ class GLMRows:
     variables: dict[str, Any]
 
 
+GLMSpec = Spec[Options, GLMRows]
+
+
 @dataclass(frozen=True)
 class _Matrices:
     response: Response
-    exog: Array
+    exog: Exog
     mask: Array
     terms: Terms
     coding: Coding | None
     variables: dict[str, Any]
 
+    @classmethod
+    def of(cls, built: Built) -> _Matrices:
+        return cls(built.response, built.matrix, built.mask, built.coding.terms, built.coding, built.variables)
+
+    def rows(self, part: Located, known: Array | None, groups: Array | None = None) -> Rows[GLMRows]:
+        mask, index = self.mask, part.frame.index
+        more = GLMRows(part.domain.restrict(mask), None if known is None else known[mask], self.response.trials, groups, self.variables)
+        return Rows(self.response.values, self.exog, index if mask.all() else index[mask], more)
+
 
 Maker = Callable[[Array], _Matrices]
 
 
-def from_formula(formula: str, data: Any, design: Any, family: Any, subset: Any, **extras: Any) -> Spec:
-    frame, domain, keep = locate(design, data, subset)
+def from_formula(formula: str, data: Any, design: Any, family: Any, subset: Any, **extras: Any) -> GLMSpec:
+    if is_spread(design, data):
+        return _from_partitions(formula, data, design, family, subset, **extras)
+    part = Located(*locate(design, data, subset))
 
     def make(mask: Array) -> _Matrices:
-        built = build(formula, frame, mask, binary=kernel_of(family).is_binomial)
-        return _Matrices(
-            built.response, built.exog, built.mask, built.coding.terms, built.coding, built.variables
-        )
+        return _Matrices.of(build(formula, part.frame, mask, binary=kernel_of(family).is_binomial, wide=True))
 
-    return _assemble(make, frame, design, domain, keep, family, True, **extras)
+    return _in_memory(make, part, design, family, True, **extras)
 
 
-def from_arrays(endog: Any, exog: Any, design: Any, family: Any, subset: Any, **extras: Any) -> Spec:
+def _from_partitions(
+    formula: str, data: Any, design: Any, family: Any, subset: Any, *, offset: Any, exposure: Any, within: Any
+) -> GLMSpec:
+    if within is not None and within is not False:
+        raise needs_memory("within=", "Put the groups in the formula as a factor, or call .compute()")
+    if not all(isinstance(each, str | None) or is_number(each) for each in (offset, exposure)):
+        raise SurveyError("For a Dask DataFrame, offset and exposure must name columns.")
+    shape, options = shape_of(data), Options(family, offset, exposure, None)
+    wanted = {role: [name] for role, name in (("offset", offset), ("exposure", exposure)) if isinstance(name, str)}
+    located, whole = locate_parts(design, data, subset, {"The formula": all_variables(formula, shape), **wanted})
+    assert isinstance(located, Partitions) and isinstance(whole, SpreadDomain)
+
+    def usable(part: Located) -> tuple[Array | None, Array]:
+        known = known_part(part.frame, family, offset, exposure, part.keep)
+        return known, part.keep if known is None else part.keep & ~np.isnan(known)
+
+    learned = learn_from_parts(
+        formula,
+        located.with_replicates(),
+        shape,
+        lambda part: (part.frame, usable(part)[1]),
+        kernel_of(family).is_binomial,
+        lambda part, mask: tally(part.domain.restrict(mask)),
+    )
+    reader = learned.reader
+
+    def rows(part: Located) -> Rows[GLMRows]:
+        known, mask = usable(part)
+        return _with_trials(lambda mask: _Matrices.of(reader(part.frame, mask)))(mask).rows(part, known)
+
+    seen = _Matrices.of(reader(learned.witness, np.ones(len(learned.witness), dtype=bool)))
+    check_response(family, seen.response.values, seen.response.name, lambda bad: "some rows")
+    parts = located.with_sample(learned.witness).map(rows)
+    source = Source(parts, whole.of(parts, learned.more if seen.response.trials is None else None))
+    counts = learned.n_rows, located.reduce(lambda part: int(part.keep.sum())) if wanted else learned.n_kept
+    return replace(_spec(seen, source, options, counts, learned.notes), source=source)
+
+
+def from_arrays(endog: Any, exog: Any, design: Any, family: Any, subset: Any, **extras: Any) -> GLMSpec:
+    if is_dask(endog) or is_dask(exog):
+        raise needs_memory("A model from endog and exog", "Use SurveyGLM.from_formula")
     left, right, labelled = _as_frames(endog, exog, design)
-    frame, domain, keep = locate(design, right, subset)
+    part = Located(*locate(design, right, subset))
     names = list(map(str, right.columns))
     matrix = np.array([columns.numbers(series, "exog") for _, series in right.items()]).T
 
     def make(mask: Array) -> _Matrices:
         mask = mask & ~columns.incomplete(left) & ~np.isnan(matrix).any(axis=1)
-        domain.restrict(mask)
+        part.domain.restrict(mask)
         for name, values in zip(names, matrix[mask].T, strict=True):
             columns.check_finite(values, name, "exog")
         name = " + ".join(map(str, left.columns))
@@ -94,7 +148,7 @@ def from_arrays(endog: Any, exog: Any, design: Any, family: Any, subset: Any, **
         terms = Terms.one_each(names, ((exog == exog[0]).all(axis=0) & (exog[0] != 0)).tolist())
         return _Matrices(response, exog, mask, terms, None, {})
 
-    return _assemble(make, frame, design, domain, keep, family, labelled, **extras)
+    return _in_memory(make, part, design, family, labelled, **extras)
 
 
 def _as_frames(endog: Any, exog: Any, design: Any) -> tuple[pd.DataFrame, pd.DataFrame, bool]:
@@ -118,64 +172,52 @@ def _as_frames(endog: Any, exog: Any, design: Any) -> tuple[pd.DataFrame, pd.Dat
     return left, right, bool(indexed)
 
 
-def _assemble(
-    make: Maker,
-    frame: pd.DataFrame,
-    design: Any,
-    domain: Domain,
-    keep: Array,
-    family: Any,
-    labelled: bool,
-    *,
-    offset: Any,
-    exposure: Any,
-    within: Any,
-) -> Spec:
-    known = known_part(frame, family, offset, exposure, keep)
-    usable = keep if known is None else keep & ~np.isnan(known)
+def _in_memory(
+    make: Maker, part: Located, design: Any, family: Any, labelled: bool, *, offset: Any, exposure: Any, within: Any
+) -> GLMSpec:
+    known = known_part(part.frame, family, offset, exposure, part.keep)
+    usable = part.keep if known is None else part.keep & ~np.isnan(known)
     notes: list[str] = []
-    groups, labels, why, make = None, None, "missing values", _with_trials(make)
+    groups, labels, make = None, None, _with_trials(make)
     if within is None or within is False:
         made = make(usable)
     else:
-        by = group_labels(design, frame, domain, within, "within")
+        by = group_reader(design, within, "within")(part)
         made, groups, labels, notes = _absorb(make, by, usable & ~columns.incomplete(by), kernel_of(family))
-        why = "missing values or uninformative groups"
-    response, mask = made.response, made.mask
-    if response.trials is not None:
-        why = why.replace("missing values", "missing values or no trials")
-    check_response(family, response.values, response.name, lambda bad: counted(int(bad.sum()), "row"))
-    domain = domain.restrict(mask)
-    facts = [("Family", describe_family(family))]
+    check_response(family, made.response.values, made.response.name, lambda bad: counted(int(bad.sum()), "row"))
+    rows, options = made.rows(part, known, groups), Options(family, _option(offset), _option(exposure), labels)
+    spec = _spec(made, Source(Parts(rows), rows.more.domain), options, count_rows(Parts(part)), notes)
+    return replace(spec, rows=rows, labelled=labelled)
+
+
+def _spec(made: _Matrices, source: Source[GLMRows], options: Options, counts: tuple[int, int], notes: list[str]) -> GLMSpec:
+    """The model without its rows. `counts` are those of the data's rows, and of those in the subset."""
+    response, domain, labels, kernel = made.response, source.domain, options.groups, kernel_of(options.family)
+    why = "missing values" + " or no trials" * (response.trials is not None) + " or uninformative groups" * (labels is not None)
+    facts = [("Family", describe_family(options.family))]
     if response.event is not None:
         facts.append(("Event", f"{response.name} = {response.event}"))
-    confined = False
-    if made.coding is not None:
-        inside = np.where(kernel_of(family).margin(response.values) > 0, response.values, np.nan)
-        doubts, confined = doubtful_levels(made.coding, made.variables, domain, inside)
-        notes += doubts
-    options = Options(family, _option(offset), _option(exposure), labels)
     given = {"Offset": options.offset, "Exposure": options.exposure}
-    facts += [
-        (role, "given" if name is True else str(name)) for role, name in given.items() if name is not None
-    ]
+    facts += [(role, "given" if name is True else str(name)) for role, name in given.items() if name is not None]
     if labels is not None:
         facts.append(("Within", f"{len(labels):,} groups of {', '.join(map(str, labels.columns))}"))
-    facts += [("Design", domain.describe()), *row_facts(len(frame), int(keep.sum()), domain.n, why)]
-    more = GLMRows(domain, None if known is None else known[mask], response.trials, groups, made.variables)
-    rows = Rows(response.values, made.exog, frame.index if mask.all() else frame.index[mask], more)
+    facts += [("Design", domain.describe()), *row_facts(*counts, domain.n, why)]
+
+    def responses(rows: Rows[GLMRows]) -> Responses:
+        return Responses(np.where(kernel.margin(rows.endog) > 0, rows.endog, np.nan), rows.more.variables, rows.more.domain)
+
+    doubts, confined = ([], False) if made.coding is None else doubtful_levels(made.coding, source.parts.map(responses), domain)
     return Spec(
-        response.name,
-        made.terms,
-        made.coding,
-        domain.n,
-        domain.df,
-        facts,
-        notes,
-        options,
-        rows,
-        labelled,
-        confined,
+        response=response.name,
+        terms=made.terms,
+        coding=made.coding,
+        nobs=domain.n,
+        design_df=domain.df,
+        facts=facts,
+        notes=[*notes, *doubts],
+        options=options,
+        rows=None,
+        confined=confined,
     )
 
 
@@ -187,7 +229,7 @@ def _with_trials(make: Maker) -> Maker:
         if made.response.trials is None or made.response.trials.all():
             return made
         if not made.response.trials.any():
-            raise SurveyError(f"The response {made.response.name} has no trials in any row.")
+            raise NoRowsError(f"The response {made.response.name} has no trials in any row.")
         return make(_narrowed(made.mask, made.response.trials > 0))
 
     return made_with_trials
@@ -232,10 +274,7 @@ def _absorb(
         warn(notes[-1])
     terms, exog = made.terms, made.exog
     constant = [j for term, found in terms.positions.items() if not terms.factors[term] for j in found]
-    terms, exog = (
-        terms.without(constant),
-        exog[:, 1:] if constant == [0] else np.delete(exog, constant, axis=1),
-    )
+    terms, exog = terms.without(constant), select(exog, [j for j in range(exog.shape[1]) if j not in constant])
     if not terms.names:
         raise SurveyError("With within=, the groups take the place of the intercept. Add a regressor.")
     return (

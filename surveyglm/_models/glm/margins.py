@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ from ..._base.arrays import Array, mapped_covariance
 from ..._base.errors import SurveyError, listing, warn
 from ..._base.labels import label_text
 from ..._base.summary import format_df
+from ..._formula import MAX_COLUMNS
 from ..._inference.estimates import Estimates, Ratios
-from .counterfactual import Counterfactuals, Estimand
+from .counterfactual import Counterfactuals, Piece
 
 _MAX_VALUES = 20
 
@@ -101,9 +103,9 @@ class PredictiveMargins(Estimates):
 
 
 def _finish(
-    kind: Any, title: str, results: Any, world: Counterfactuals, estimands: list[Estimand], index: Any
+    kind: Any, title: str, results: Any, world: Counterfactuals, pieces: list[Piece], mix: Array, index: Any
 ) -> Any:
-    estimate, covariance = world.average(estimands)
+    estimate, covariance = world.average(pieces, mix)
     spec = results.model._spec
     facts = [("Response", spec.response), ("Design", world.work.domain.describe()), ("Rows", spec.nobs)]
     facts.append(("Df", format_df(results.df_resid)))
@@ -123,13 +125,15 @@ def predictive_margins(results: Any, variable: Any, values: Any) -> PredictiveMa
     if not names or not set(values or {}) <= set(names):
         raise SurveyError(f"values must belong to the variables named, which are {listing(names) or 'none'}.")
     levels = [_values(world, name, (values or {}).get(name)) for name in names]
-    estimands = [[(dict(zip(names, each, strict=True)), 1.0)] for each in itertools.product(*levels)]
+    if (count := math.prod(map(len, levels))) > MAX_COLUMNS:
+        raise SurveyError(f"There would be {count:,} margins, and the limit is {MAX_COLUMNS:,}. Ask for fewer at once.")
+    pieces: list[Piece] = [world.prediction(dict(zip(names, each, strict=True))) for each in itertools.product(*levels)]
     index = (
         pd.MultiIndex.from_product(levels, names=names)
         if len(names) > 1
         else pd.Index(levels[0], name=names[0], tupleize_cols=False)
     )
-    margins = _finish(PredictiveMargins, "Predictive margins", results, world, estimands, index)
+    margins = _finish(PredictiveMargins, "Predictive margins", results, world, pieces, np.eye(count), index)
     margins._are_probabilities = world.work.problem.kernel.is_binomial
     return margins
 
@@ -137,31 +141,34 @@ def predictive_margins(results: Any, variable: Any, values: Any) -> PredictiveMa
 def _values(world: Counterfactuals, name: Any, given: Any) -> list[Any]:
     if given is not None:
         return list(given) if np.ndim(given) else [given]
-    levels = world.levels(name)
-    if len(levels) > _MAX_VALUES and not world.is_factor(name):
-        raise SurveyError(f"{name} takes {len(levels):,} values. Say at which to predict, with values=[...].")
-    return levels
+    if not (world.is_factor(name) or world.has_at_most(name, _MAX_VALUES)):
+        raise SurveyError(f"{name} takes more than {_MAX_VALUES} values. Say at which to predict, with values=[...].")
+    return world.levels(name)
 
 
 def marginal_effects(results: Any, variables: Any, dummy: bool) -> MarginalEffects:
     world = Counterfactuals(results)
     names = list(world.variables) if variables is None else columns.names_of(variables, "variables")
     world.check(names)
-    estimands: dict[str, Estimand] = {}
+    pieces: list[Piece] = []
+    estimands: dict[str, dict[int, float]] = {}
     references = {}
     for name in names:
-        if world.is_factor(name) or (dummy and world.levels(name) == [0, 1]):
-            first, *others = world.levels(name)
-            references[f"reference level of {name}"] = first
-            for level in others:
-                estimands[f"{name}[{level}]"] = [({name: level}, 1.0), ({name: first}, -1.0)]
-        elif world.is_smooth(name):
-            estimands[str(name)] = world.derivative(name)
+        if world.is_factor(name) or (dummy and world.has_at_most(name, 2) and world.levels(name) == [0, 1]):
+            levels, first = world.levels(name), len(pieces)
+            references[f"reference level of {name}"] = levels[0]
+            pieces += [world.prediction({name: level}) for level in levels]
+            estimands |= {f"{name}[{level}]": {first + j: 1, first: -1} for j, level in enumerate(levels) if j}
+        elif (derivative := world.derivative(name)) is not None:
+            estimands[str(name)] = {len(pieces): 1}
+            pieces.append(derivative)
         else:
             warn(f"The model jumps in {name}, so its derivative is NaN. Use predictive_margins with values=.")
-            estimands[str(name)] = [({}, np.nan)]
+            estimands[str(name)] = {}
     if not estimands:
         raise SurveyError("The model has no variables to have marginal effects.")
-    title = "Average marginal effects"
-    effects = _finish(MarginalEffects, title, results, world, list(estimands.values()), list(estimands))
+    mix = np.zeros((len(estimands), len(pieces)))
+    for row, multipliers in zip(mix, estimands.values(), strict=True):
+        row[list(multipliers)] = list(multipliers.values())
+    effects = _finish(MarginalEffects, "Average marginal effects", results, world, pieces, mix, list(estimands))
     return effects._defined_by({**effects._meaning, **references})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,7 +13,7 @@ from ..._base.errors import SurveyError
 from ..._numerics.solver import MAX_ITERATIONS
 from ..core.fitting import report_trouble, run_solver
 from ..core.keywords import FIT, REQUIRED, check_keywords
-from ..core.model import GLMModel, check_family
+from ..core.model import GLMModel, Rows, check_family
 from ..core.quasi import GLMWrapper
 from ..core.results import Fit
 from . import inputs
@@ -48,6 +49,7 @@ class SurveyGLM(GLMModel):
     """
 
     _kind = "glm"
+    _spec: inputs.GLMSpec
 
     def __init__(
         self,
@@ -86,8 +88,8 @@ class SurveyGLM(GLMModel):
         ----------
         formula : str
             Rows that miss any of its variables are left out before transforms run.
-        data : DataFrame
-            Matched to the design by index, so a filtered frame is a domain.
+        data : pandas, polars or Dask DataFrame
+            The design's rows or some of them: a filtered frame is a domain.
         design : SurveyDesign or ReplicateDesign
         family : statsmodels family, optional
             Gaussian by default. A Binomial response lies in [0, 1], is boolean, has two levels of which
@@ -124,7 +126,7 @@ class SurveyGLM(GLMModel):
 
     def _fit(self, inference_df: float | None, maxiter: int) -> SurveyGLMResults:
         work, names = self._workspace(), self._spec.terms.names
-        solution = run_solver(work.problem, work.weights, maxiter)
+        solution = run_solver(work.problem, maxiter)
         with np.errstate(all=None if solution.converged else "ignore"):  # a runaway fit may overflow
             coefficients, covariance = work.coefficients(solution)
             coefficients = replace(coefficients, confined=self._spec.confined)
@@ -136,11 +138,8 @@ class SurveyGLM(GLMModel):
     def _results(self, fit: Fit) -> Any:
         return GLMWrapper(SurveyGLMResults(self, fit))
 
-    def _workspace(self, columns: list[int] | None = None) -> Workspace:
-        exog = self._rows.exog
-        if columns is None:
-            return Workspace.of(self._spec)
-        return Workspace.of(self._spec, exog.T[columns].T, [self._spec.terms.names[j] for j in columns])
+    def _workspace(self, extra: Callable[[Rows[inputs.GLMRows]], Any] | None = None) -> Workspace:
+        return Workspace.of(self._spec, self._source, extra)
 
     def _known_part(self, on_own_rows: bool) -> Any:
         options = self._spec.options

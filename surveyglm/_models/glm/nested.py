@@ -2,126 +2,194 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..._base.arrays import Array
+from ..._base.arrays import Array, divide
 from ..._base.errors import SurveyError, UntestableError
-from ..._design import Domain, Estimator
+from ..._base.matrix import Exog, Matrix, as_array
+from ..._base.partitions import needs_memory
+from ..._design import Domain
 from ..._inference.coefficients import Coefficients
 from ..._inference.corrections import Evidence
 from ..._inference.hypotheses import eigenvalues
-from ..._numerics.edges import near_edge, unseen_directions
-from ..._numerics.linalg import column_norms, complement, vanishing_on
+from ..._numerics.conditioning import unseen_directions
+from ..._numerics.linalg import complement, span, vanishing_on
+from ..._numerics.problem import Block, Problem
 from ..._numerics.solution import Solution, examine
+from ..._numerics.solver import TOLERANCE
+from ..._numerics.sums import Sums, cross_products
 from ..core.fitting import check_maximum, identify_family, solve_submodel
-from ..core.model import Spec
+from ..core.model import Rows
 from .estimation import Workspace
+from .inputs import GLMRows, GLMSpec
+
+# The error of a null model's deviance is the fourth power of its last step, which can so be this long.
+_DEVIANCE_TOLERANCE = 3e-4
 
 
 @dataclass(frozen=True, eq=False)
-class NestedPair:
-    """A fitted model, and a smaller one on the same rows."""
+class Larger:
+    """A fitted model, ready to be tested against smaller ones.
 
-    large: Workspace
+    Each of those is given by an *embedding*: the matrix that turns its coefficients into the working ones here.
+    """
+
+    work: Workspace
     solution: Solution
     coefficients: Coefficients
-    small: Workspace
 
     @cached_property
-    def embedding(self) -> Array:
-        """The matrix that turns the smaller model's working coefficients into the larger one's."""
-        outer, inner = self.large.problem.exog, self.small.problem.exog
-        norms = column_norms(outer)[:, None]
-        return np.linalg.solve(outer.T @ outer / (norms * norms.T), outer.T @ inner / norms) / norms
+    def deviance(self) -> float:
+        return self.work.problem.deviance(self.solution.params)
 
-    @property
-    def spans_smaller(self) -> bool:
-        """Whether the larger model's columns span those of the smaller, as nesting needs."""
-        outer, inner = self.large.problem.exog, self.small.problem.exog
-        gaps = (inner[rows] - outer[rows] @ self.embedding for rows in self.large.problem.blocks())
-        return bool((np.sqrt(sum((gap**2).sum(axis=0) for gap in gaps)) <= 1e-6 * column_norms(inner)).all())
+    def without(self, tested: list[int]) -> Array:
+        """The embedding of the model whose coefficients `tested` are zero."""
+        basis, norms = self.coefficients.basis, self.work.problem.norms
+        if np.array_equal(basis, np.eye(len(basis))):
+            return np.delete(basis, tested, axis=1)
+        return vanishing_on(basis[tested].T, 1 / norms)
 
-    @cached_property
-    def constraints(self) -> Array:
-        norms = column_norms(self.large.problem.exog)
-        return vanishing_on(self.embedding, norms).T
+    def spanning(self, columns: Callable[[Block], Array]) -> Array | None:
+        """The embedding of the model with some `columns`; None unless this one's span them."""
+        problem, g = self.work.problem, self.work.problem.n_groups
+        own = cross_products(problem)
 
-    @cached_property
-    def null(self) -> Solution:
-        check_maximum(self.solution, "The larger model")
-        return solve_submodel(self.small.problem, self.small.weights)
+        def sums(b: Block) -> tuple[Any, ...]:
+            inner = columns(b)
+            return b.x.totals(inner.T), None if b.groups is None else Matrix(inner).by_group(b.groups, g, np.ones(len(b)))
 
-    def deviance(self, hypothesis: str, df: float | None) -> Evidence:
+        cross, by_group = problem.sum(sums, problem.width)
+        cross, centers = problem.own(cross).T, own.centers if g else None
+        if g:
+            cross, by_group = cross - own.centers.T @ by_group, divide(by_group, own.group_weight[:, None])
+        embedding = own.root @ (own.root.T @ cross)
+        point = problem.stored(embedding)
+
+        def squares(b: Block) -> tuple[Array, Array]:
+            inner = columns(b)
+            gap = inner - b.x @ point - (0 if centers is None else (by_group - centers @ embedding)[b.groups])
+            return (gap**2).sum(axis=0), (inner**2).sum(axis=0)
+
+        gaps, sizes = problem.sum(squares, problem.width)
+        if (gaps > 1e-12 * sizes).any():
+            return None
+        scaled = embedding * problem.norms[:, None]
+        return span(scaled[:, (scaled**2).sum(axis=0) > 1e-20 * sizes]) / problem.norms[:, None]
+
+    def constraints(self, embedding: Array) -> Array:
+        return vanishing_on(embedding, self.work.problem.norms).T
+
+    def _null(self, problem: Problem, embedding: Array, tolerance: float = TOLERANCE) -> tuple[Solution, Array]:
+        """The smaller model's fit, and its parameters as those of the larger."""
+        full, start = self.solution, None
+        check_maximum(full, "The larger model")
+        if not (full.diverging.size or full.n_on_wall) and embedding.size:  # the maximum of the quadratic
+            weighted = embedding.T @ full.information
+            slopes = np.linalg.solve(weighted @ embedding, weighted @ full.coefficients)
+            moved = 0 if full.centers is None else full.centers @ (full.coefficients - embedding @ slopes)
+            start = np.append(slopes, full.params[problem.width :] + moved)
+        small, tolerance = problem.within(embedding), TOLERANCE if problem.kernel.walls else tolerance
+        null = solve_submodel(small, start, tolerance, None if problem is self.work.problem else unseen_directions(small))
+        return null, np.append(embedding @ null.coefficients, null.params[embedding.shape[1] :])
+
+    def evidence(self, statistic: str, embedding: Array, hypothesis: str, df: float | None) -> Evidence:
+        value, deffs = self._deviance(embedding) if statistic == "deviance" else self._score(embedding, hypothesis)
+        return Evidence(hypothesis, statistic, value, len(deffs), df, deffs)
+
+    def _deviance(self, embedding: Array) -> tuple[float, Array]:
         """The difference in deviance, with design effects at the larger model's fit."""
-        values, weights = self.coefficients.contrasts(self.constraints).eigenvalues, self.large.weights
-        gap = self.small.problem.deviance(self.null.params, weights)
-        gap -= self.large.problem.deviance(self.solution.params, weights)
-        value = max(gap, 0) / self.large.dispersion(self.solution)
-        return Evidence(hypothesis, "deviance", value, len(values), df, values)
+        deffs, problem = self.coefficients.contrasts(self.constraints(embedding)).eigenvalues, self.work.problem
+        gap = problem.deviance(self._null(problem, embedding, _DEVIANCE_TOLERANCE)[1]) - self.deviance
+        return max(gap, 0) / self.work.dispersion(self.solution), deffs
 
-    def _at_null(self, null: Solution, weights: Array) -> tuple[Solution, Array]:
-        """The larger model at the smaller one's fit, and the directions that it adds, of unit information."""
-        problem, q = self.large.problem, self.embedding.shape[1]
-        params = np.concatenate([self.embedding @ null.coefficients, null.params[q:]])
-        diverging = np.zeros((problem.width, 0))
-        if null.diverging.size or not weights.all():
-            diverging = unseen_directions(
-                problem, (weights != 0) & ~near_edge(problem, problem.linear(params))
-            )
-        used = weights != 0
-        at = examine(problem if used.all() else problem.take(used), weights[used], params, diverging)
+    def _at_null(self, problem: Problem, embedding: Array) -> tuple[Solution, Solution, Array]:
+        """The smaller model's fit, the larger model there, and the directions that it adds, of unit information."""
+        (null, params), diverging = self._null(problem, embedding), np.zeros((problem.width, 0))
+        point = problem.point(params)
+        if null.diverging.size or problem is not self.work.problem:
+            diverging = unseen_directions(problem.where(lambda b: ~problem.near_edge(b.y, b.linear(point))))
+        at = examine(problem, params, diverging)
         check_maximum(at, "The larger model")
-        return at, at.root @ complement(at.root.T @ at.information @ self.embedding @ null.root)
+        return null, at, at.root @ complement(at.root.T @ at.information @ embedding @ null.root)
 
-    def score(self, hypothesis: str, df: float | None) -> Evidence:
+    def _score(self, embedding: Array, hypothesis: str) -> tuple[float, Array]:
         """The model's own score statistic, with design effects at the smaller model's fit.
 
         Rows that the smaller model fits on an edge say nothing, and take their constraints with them.
         """
-        large, problem, null, weights = self.large, self.large.problem, self.null, self.large.weights
-        at, tested = self._at_null(null, weights)
-        if null.n_on_wall and tested.shape[1] < len(self.constraints):
+        work, problem = self.work, self.work.problem
+        null, at, tested = self._at_null(problem, embedding)
+        if null.n_on_wall and tested.shape[1] < problem.width - embedding.shape[1]:
             # Whole levels on a wall hold what is tested in place, so the other rows must test it alone.
-            weights = weights * ~self.small.problem.on_wall(self.small.problem.linear(null.params))
-            at, tested = self._at_null(solve_submodel(self.small.problem, weights), weights)
+            whole, wall = problem, problem.point(at.params)
+            problem = whole.mapped(lambda b: replace(b, w=b.w * ~whole.on_wall(b.y, b.linear(wall))))
+            _, at, tested = self._at_null(problem.where(lambda b: b.w != 0), embedding)
         if not tested.size:
-            raise UntestableError(
-                f"The response does not vary in the rows that could test it ({hypothesis})."
-            )
-        tested /= np.sqrt(large.dispersion(self.solution))
-
-        def scores(rows: slice) -> Array:
-            x, factor = problem.score_parts(at.params, at.centers, rows)
-            return (x @ tested) * np.where(weights[rows] != 0, factor / large.unit, 0)[:, None]
-
-        effects = np.sum([large.domain.weights[rows] @ scores(rows) for rows in problem.blocks()], axis=0)
-        estimator = Estimator(effects, scores, np.asarray, lambda batch: batch.totals(scores, problem.width))
-        values = eigenvalues(large.domain.covariance(estimator).matrix)
-        return Evidence(hypothesis, "score", float(effects @ effects), len(values), df, values)
+            raise UntestableError(f"The response does not vary in the rows that could test it ({hypothesis}).")
+        tested, point, used = tested / np.sqrt(work.dispersion(self.solution)), problem.point(at.params), problem
+        total = Sums(used, lambda b: (np.where(b.w != 0, b.w * used.score_factors(b, point), 0.0), b.w, None)).gradient
+        effects = tested.T @ (total[: used.width] - (0 if at.centers is None else at.centers.T @ total[used.width :]))
+        covariance = work.domain.covariance(work.totals(at, lambda totals: tested.T @ totals, effects, used))
+        return float(effects @ effects), eigenvalues(covariance.matrix)
 
 
-def on_rows_of(large: Spec, small: Spec) -> Workspace:
-    """The smaller model on the larger one's rows, after checking that the two can be compared."""
-    assert large.rows is not None and small.rows is not None
+def columns_on_rows_of(large: GLMSpec, small: GLMSpec) -> Callable[[Rows[GLMRows]], Exog]:
+    """What gives the smaller model's columns on the larger one's rows, once the two are known to be comparable."""
+    if identify_family(large.options.family) != identify_family(small.options.family):
+        raise _differ("family")
+    if large.rows is None or small.rows is None:
+        return _from_formula(large, small)
     outer, inner = large.rows.more, small.rows.more
     found = _positions(outer.domain, inner.domain)
+    absorbed = [None if spec.options.groups is None else list(spec.options.groups) for spec in (large, small)]
     same = {
-        "family": identify_family(large.options.family) == identify_family(small.options.family),
         "response": np.array_equal(large.rows.endog, small.rows.endog[found]),
         "trials": _same(outer.trials, inner.trials, found),
         "offset": _same(outer.offset, inner.offset, found),
-        "within": (outer.groups is None) == (inner.groups is None)
-        and (outer.groups is None or list(large.options.groups) == list(small.options.groups)),
+        "within": absorbed[0] == absorbed[1],
     }
     for what, agrees in same.items():
         if not agrees:
-            raise SurveyError(f"The two models differ in their {what}, so neither is nested in the other.")
+            raise _differ(what)
     exog = small.rows.exog[found]
-    used = np.flatnonzero(exog.any(axis=0))
-    return Workspace.of(large, exog[:, used], [small.terms.names[j] for j in used])
+    return lambda rows: exog
+
+
+def _from_formula(large: GLMSpec, small: GLMSpec) -> Callable[[Rows[GLMRows]], Exog]:
+    """Rows in partitions cannot be matched, so the smaller formula is evaluated again."""
+    coding, known = small.coding, [(spec.options.offset, spec.options.exposure) for spec in (large, small)]
+    if large.source is None or small.source is None or large.source.domain.plan is not small.source.domain.plan:
+        raise SurveyError("The two models were fitted with different designs.")
+    if large.response != small.response or known[0] != known[1]:
+        raise _differ("response" if known[0] == known[1] else "offset")
+    assert coding is not None and large.coding is not None
+    if small.nobs < large.nobs:
+        raise _lacks(large.nobs - small.nobs)
+    if not set(coding.variables) <= set(large.coding.variables):
+        raise needs_memory("A reduced model with variables of its own", "Write it with those of the larger model")
+    return lambda rows: coding.code(rows.more.variables, len(rows), wide=True)
+
+
+def in_basis(basis: Array) -> Callable[[Block], Array]:
+    """What gives the columns that a block carries, in the coordinates in which they are well conditioned."""
+    is_plain = np.array_equal(basis, np.eye(len(basis)))
+    return lambda block: as_array(block.extra) if is_plain else block.extra @ basis
+
+
+def _differ(what: str) -> SurveyError:
+    return SurveyError(f"The two models differ in their {what}, so neither is nested in the other.")
+
+
+def _lacks(count: int) -> SurveyError:
+    return SurveyError(
+        f"The reduced model lacks {count:,} of this model's rows. Call compare() on the larger model, and fit "
+        "both with the same subset."
+    )
 
 
 def _same(outer: Array | None, inner: Array | None, found: Array) -> bool:
@@ -133,8 +201,5 @@ def _positions(outer: Domain, inner: Domain) -> Array:
     if found is None:
         raise SurveyError("The two models were fitted with different designs.")
     if (found < 0).any():
-        raise SurveyError(
-            f"The reduced model lacks {(found < 0).sum():,} of this model's rows. Call compare() on the "
-            "larger model, and fit both with the same subset."
-        )
+        raise _lacks(int((found < 0).sum()))
     return found

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,16 @@ import pandas as pd
 from ..._base import columns, grouping
 from ..._base.arrays import Array
 from ..._base.errors import SurveyError, check_choice, warn
+from ..._base.matrix import Exog
+from ..._base.partitions import is_dask
 from ..._estimates.sums import weighted_means
 from ..._inference.corrected import CorrectedTest, correct
 from ..._inference.hypotheses import rao_scott_advice
 from ..core.prediction import Prediction
 from ..core.quasi import GLMResultsBase
 from ..core.results import unwrap
-from .estimation import Workspace
 from .margins import MarginalEffects, PredictiveMargins, marginal_effects, predictive_margins
-from .nested import NestedPair, on_rows_of
+from .nested import Larger, columns_on_rows_of, in_basis
 from .offsets import known_part
 
 _STATISTICS = ("wald", "deviance", "score")
@@ -60,7 +61,7 @@ class SurveyGLMResults(GLMResultsBase):
         self, *, statistic: str = "wald", correction: str | None = None, sequential: bool = False
     ) -> pd.DataFrame:
         """Test each term after all terms that do not contain it, or if `sequential` after those before it."""
-        return self._anova(sequential, statistic=statistic, correction=correction)
+        return self._anova(sequential, statistic=statistic, correction=correction, larger=lru_cache(1)(SurveyGLMResults._larger))
 
     def compare(
         self, reduced: Any, *, statistic: str = "wald", correction: str | None = None
@@ -74,28 +75,31 @@ class SurveyGLMResults(GLMResultsBase):
         other = unwrap(reduced)
         if not isinstance(other, SurveyGLMResults):
             raise SurveyError(f"reduced must be the results of a SurveyGLM, not {type(other).__name__}.")
-        other.model._need_rows()
-        large = self.model._workspace()
-        small = on_rows_of(self.model._spec, other.model._spec)
-        pair = NestedPair(large, self._fit.details.solution, self._fit.coefficients, small)
-        if not pair.spans_smaller or not len(pair.constraints):
+        for each in (other, self):
+            if not each.model._spec.has_rows:
+                each.model._need_rows()
+        larger = self._larger(columns_on_rows_of(self.model._spec, other.model._spec))
+        embedding = larger.spanning(in_basis(other._fit.coefficients.basis))
+        if embedding is None or embedding.shape[1] == len(self.params):
             raise SurveyError(
                 "The reduced model is not nested in this one. Call compare() on the larger model, whose "
                 "terms must span those of the smaller."
             )
         hypothesis = f"{getattr(other.model, 'formula', 'the reduced model')} is enough"
         if statistic == "wald":
-            return correct(self._wald(pair.constraints, hypothesis), correction)
-        return correct(getattr(pair, statistic)(hypothesis, self._fit.df), correction)
+            return correct(self._wald(larger.constraints(embedding), hypothesis), correction)
+        return correct(larger.evidence(statistic, embedding, hypothesis, self._fit.df), correction)
+
+    def _larger(self, extra: Any = None) -> Larger:
+        return Larger(self.model._workspace(extra), self._fit.details.solution, self._fit.coefficients)
 
     def _test(self, tested: list[int], hypothesis: str, **options: Any) -> CorrectedTest:
         statistic, correction = options["statistic"], options["correction"]
         check_choice("statistic", statistic, _STATISTICS)
         if statistic == "wald":
             return correct(self._wald_of_columns(tested, hypothesis), correction)
-        small = self.model._workspace([j for j in range(len(self.params)) if j not in tested])
-        pair = NestedPair(self.model._workspace(), self._fit.details.solution, self._fit.coefficients, small)
-        return correct(getattr(pair, statistic)(hypothesis, self._fit.df), correction)
+        larger = options.get("larger", SurveyGLMResults._larger)(self)
+        return correct(larger.evidence(statistic, larger.without(tested), hypothesis, self._fit.df), correction)
 
     @cached_property
     def aic(self) -> float:
@@ -107,7 +111,7 @@ class SurveyGLMResults(GLMResultsBase):
         design effects. In a family with a dispersion, :math:`n \\log(2 \\pi D / n) + n` takes the place of
         the deviance D, and the design effect of the dispersion's estimate joins the sum.
         """
-        if self.model._spec.rows is None:
+        if not self.model._spec.has_rows:
             raise AttributeError("aic needs the rows, which remove_data() took out.")
         if self.model._spec.options.groups is not None:
             raise AttributeError("aic needs the variance of the intercepts, which within= does not estimate.")
@@ -118,18 +122,15 @@ class SurveyGLMResults(GLMResultsBase):
                 "on a boundary, so the AIC is NaN."
             )
             return np.nan
-        work, details, coefficients = self.model._workspace(), self._fit.details, self._fit.coefficients
-        constant = Workspace.of(self.model._spec, np.ones((self.nobs, 1)), ["Intercept"])
-        pair = NestedPair(work, details.solution, coefficients, constant)
-        slopes = pair.constraints if pair.spans_smaller else coefficients.basis
+        larger, details, coefficients = self._larger(), self._fit.details, self._fit.coefficients
+        problem, constant = larger.work.problem, larger.spanning(lambda block: np.ones((len(block), 1)))
+        slopes = coefficients.basis if constant is None else larger.constraints(constant)
         penalty = coefficients.contrasts(slopes).eigenvalues.sum() if len(slopes) else 0.0
-        deviance = work.problem.deviance(details.solution.params, work.weights)
-        if not work.problem.kernel.has_dispersion:
-            return float(deviance + 2 * penalty)
-        n, scale = self.nobs, deviance / self.nobs
-        spread = work.domain.covariance(
-            weighted_means(self.resid_deviance[:, None] ** 2, work.domain.weights)
-        )
+        if not problem.kernel.has_dispersion:
+            return float(larger.deviance + 2 * penalty)
+        n, scale, point = self.nobs, larger.deviance / self.nobs, problem.point(solution.params)
+        deviances = weighted_means(problem.parts, lambda b: problem.kernel.deviances(b.y, b.linear(point))[:, None], 1)
+        spread = larger.work.domain.covariance(deviances)
         penalty = penalty * details.dispersion / scale + n * spread.matrix[0, 0] / (2 * scale**2)
         return float(n * np.log(2 * np.pi * scale) + n + 2 * penalty)
 
@@ -145,7 +146,7 @@ class SurveyGLMResults(GLMResultsBase):
 
     def _rows_to_predict(
         self, exog: Any, transform: bool, offset: Any, exposure: Any
-    ) -> tuple[Array, Array, Any]:
+    ) -> tuple[Exog, Array, Any]:
         """The matrix, linear predictor and index of the rows to predict."""
         options, given = self.model._spec.options, {"offset": offset, "exposure": exposure}
         if exog is None:
@@ -153,7 +154,7 @@ class SurveyGLMResults(GLMResultsBase):
                 raise SurveyError("offset and exposure go with new data. Pass the rows to predict as exog.")
             rows = self.model._rows
             return rows.exog, self._own_limits(), rows.index if self.model._spec.labelled else None
-        matrix, frame = self.model._new_matrix(exog, transform)
+        matrix, frame = self.model._new_matrix(exog, transform, wide=True)
         known = pd.DataFrame(index=range(len(matrix))) if frame is None else frame
         for role in given:
             if given[role] is None:
@@ -194,12 +195,19 @@ class SurveyGLMResults(GLMResultsBase):
         Parameters
         ----------
         exog : DataFrame or dict, optional
-            New rows; by default the fitted ones. A row with a missing value gives NaN.
+            New rows; by default the fitted ones. A row with a missing value gives NaN. A Dask DataFrame
+            gives a Dask Series.
         transform : bool
             False if `exog` is already a model matrix.
         offset, exposure : optional
             Values for the new rows. By default they are read from the columns that the model used.
         """
+        if is_dask(exog):
+            kind, spec, fit = type(self.model), replace(self.model._spec, rows=None, source=None), self._fit
+            given = {"offset": offset, "exposure": exposure, "which": which}
+            return exog.map_partitions(
+                lambda frame: kind._from_spec(spec)._results(fit).predict(frame, transform, **given), meta=(None, float)
+            )
         return self._predicted(*self._rows_to_predict(exog, transform, offset, exposure), which)
 
     def get_prediction(

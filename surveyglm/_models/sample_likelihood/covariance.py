@@ -10,6 +10,9 @@ import numpy as np
 
 from ..._base.arrays import Array, generator
 from ..._design import Covariance, Domain, Estimator, Replicates
+from ..._base.matrix import Matrix
+from ..._base.parts import Parts
+from ..._estimates.sums import Values
 from ..._numerics.two_level import DegenerateError, Likelihood
 from .estimation import Estimate, Sample, estimate, free_parameters, inverse, shift_matrix
 from .inputs import SelectionRows, Settings
@@ -42,7 +45,7 @@ def model_covariance(sample: Sample, settings: Settings, found: Estimate) -> Arr
 
 def as_estimator(
     domain: Domain, params: Array, influence: Array, again: Callable[[Array], Array]
-) -> Estimator:
+) -> Estimator[Values]:
     """`again` gives the parameters under multiplicities of the units. Those that are NaN get no variance."""
     known, weights = np.isfinite(params), domain.weights
 
@@ -53,15 +56,11 @@ def as_estimator(
         except (DegenerateError, np.linalg.LinAlgError):
             return np.full(len(params), np.nan)
 
-    def replicate(batch: Replicates) -> Array:
-        return np.array([one(batch.one(r)) for r in range(batch.count)])
+    def replicate(batch: Replicates[Values]) -> Array:
+        return np.array([one(batch.one(r)(batch.parts.value)) for r in range(batch.count)])
 
-    return Estimator(
-        np.nan_to_num(params),
-        lambda rows: influence[rows] / weights[rows, None],
-        lambda totals: totals,
-        replicate,
-    )
+    parts = Parts(Values(influence / weights[:, None], domain))
+    return Estimator(np.nan_to_num(params), parts, lambda part: Matrix(part.values), len(params), np.asarray, replicate)
 
 
 def sampling_covariance(

@@ -52,7 +52,7 @@ class Sample:
     @classmethod
     def of(cls, spec: Spec) -> Sample:
         assert spec.rows is not None and spec.coding is not None
-        exog, more, n = spec.rows.exog, spec.rows.more, spec.nobs
+        exog, more, n = spec.rows.matrix, spec.rows.more, spec.nobs
         with naming_collinear(spec.terms.names):
             basis = conditioning_basis(exog)
         basis = (linalg.inv(linalg.cholesky(exog.T @ exog)) if basis is None else basis) * np.sqrt(n)

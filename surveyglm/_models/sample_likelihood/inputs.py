@@ -13,9 +13,10 @@ from ..._base.arrays import Array
 from ..._base.errors import SurveyError, counted, listing
 from ..._base.records import record
 from ..._base.summary import row_facts
-from ..._design import Domain, group_labels, locate
+from ..._base.parts import Parts
+from ..._design import Domain, Located, group_reader, locate
 from ..._formula import Built, build
-from ..core.confined import doubtful_levels
+from ..core.confined import Responses, doubtful_levels
 from ..core.model import Rows, Spec
 
 _MAX_SUMS = 300_000_000
@@ -65,18 +66,18 @@ def _spec(
         )
     rows = Rows(built.response.values, built.exog, frame.index[built.mask], more)
     notes = [_CALIBRATED] if domain.is_calibrated else []
-    doubts, confined = doubtful_levels(built.coding, built.variables, domain, built.response.values)
+    doubts, confined = doubtful_levels(built.coding, Parts(Responses(built.response.values, built.variables, domain)), domain)
     notes += doubts
     return Spec(
-        built.response.name,
-        built.coding.terms,
-        built.coding,
-        domain.n,
-        df,
-        facts,
-        notes,
-        settings,
-        rows,
+        response=built.response.name,
+        terms=built.coding.terms,
+        coding=built.coding,
+        nobs=domain.n,
+        design_df=df,
+        facts=facts,
+        notes=notes,
+        options=settings,
+        rows=rows,
         confined=confined,
     )
 
@@ -110,7 +111,7 @@ def regrouped(spec: Spec) -> Spec:
 
 def two_level(formula: str, data: Any, design: Any, groups: Any, group_weights: Any, subset: Any) -> Spec:
     frame, domain, keep = locate(design, data, subset)
-    by = group_labels(design, frame, domain, groups, "groups")
+    by = group_reader(design, groups, "groups")(Located(frame, domain, keep))
     if by.shape[1] == 0:
         raise SurveyError("groups must name the column of groups.")
     built = build(formula, frame, keep & ~columns.incomplete(by))
