@@ -38,7 +38,17 @@ AREAS = {
     "solver": (
         [
             f"_numerics/{name}.py"
-            for name in ("cones", "edges", "families", "links", "problem", "refit", "sol*")
+            for name in (
+                "con*",
+                "families",
+                "links",
+                "problem",
+                "refit",
+                "separation",
+                "sol*",
+                "sums",
+                "walls",
+            )
         ],
         [
             "models/test_edges.py",
@@ -63,10 +73,7 @@ AREAS = {
         ],
     ),
     "tables and means": (
-        [
-            f"_estimates/{name}.py"
-            for name in ("table*", "means*", "domain_means", "shares", "sums", "published")
-        ],
+        [f"_estimates/{name}.py" for name in ("tables/*", "means/*", "sums", "published")],
         [*ESTIMATES, "models/test_domain_glm.py", "models/test_log_linear.py", BY_HAND],
     ),
     "corrections": (
@@ -82,7 +89,7 @@ AREAS = {
         ],
     ),
     "models": (
-        ["_models/*.py", "_models/glm/*.py", "_models/cells/*.py"],
+        ["_models/*.py", "_models/core/*.py", "_models/glm/*.py", "_models/cells/*.py"],
         [
             f"models/test_{name}.py"
             for name in (
@@ -97,13 +104,7 @@ AREAS = {
         ["models/test_sample_likelihood.py", "models/test_sample_likelihood_errors.py"],
     ),
     "covariance matrices": (
-        [
-            "_estimates/levels.py",
-            "_estimates/pairs.py",
-            "_estimates/multivariate.py",
-            "_estimates/covariance.py",
-            "_numerics/moments.py",
-        ],
+        ["_estimates/covariances/*.py", "_numerics/moments.py"],
         [
             "estimates/test_covariance.py",
             "estimates/test_covariance_errors.py",

@@ -18,16 +18,18 @@ import pandas as pd
 
 from benchmarks import tasks
 from benchmarks.report import print_table
-from benchmarks.workloads import REPS, survey
+from benchmarks.workloads import REPS, survey, with_places
 
 # Name: description, rows, and the peers to time.
 TIMED = {
     "logit": ("Logit, 20 coefficients", 1_000_000, ["svy", "R"]),
     "replicates": ("The same, 80 replicates", 200_000, ["svy", "R"]),
     "logit_within": ("The same, within 2,000 PSUs", 1_000_000, ["no within"]),
+    "occupations": ("The same, with a factor of 500 levels", 1_000_000, ["glum"]),
     "table": ("6 x 5 table and its test", 1_000_000, ["svy", "R"]),
     "log_linear": ("Log-linear model, 360 cells", 200_000, ["R"]),
     "means": ("200 domain means", 1_000_000, ["svy", "R"]),
+    "counties": ("9,429 domain means", 1_000_000, []),
     "covariance": ("10 variables, three levels", 1_000_000, ["numpy.cov"]),
     "mixed": ("Variance components, slowest estimator", 200_000, ["R"]),
 }
@@ -35,7 +37,7 @@ TIMED = {
 
 @functools.lru_cache(maxsize=1)
 def data_of(rows, replicates=False):
-    return survey(rows, replicates)
+    return with_places(survey(rows, replicates))
 
 
 def best_of(call, repeats):
@@ -68,6 +70,8 @@ def time_peer(peer, name, data):
         return time_r(name, data)
     if peer == "svy":
         return best_of(tasks.svy_task(name, data), 2) if importlib.util.find_spec("svy") else None
+    if peer == "glum":
+        return best_of(tasks.glum_task(data), 3) if importlib.util.find_spec("glum") else None
     return best_of(tasks.numpy_covariance(data) if peer == "numpy.cov" else lambda: tasks.logit(data), 5)
 
 
@@ -78,7 +82,9 @@ def speed_rows(name, with_peers):
     if name == "mixed":
         others = (functools.partial(tasks.mixed, data, each) for each in ("sample", "pseudo", "anova"))
         seconds = max(seconds, *(best_of(call, 5)[0] for call in others))
-    timed = {peer: time_peer(peer, name, data) for peer in peers if with_peers or peer not in ("svy", "R")}
+    timed = {
+        peer: time_peer(peer, name, data) for peer in peers if with_peers or peer not in ("svy", "glum", "R")
+    }
     first = [label, f"{rows:,}", f"{seconds:.3f}"]
     if not any(timed.values()):
         yield [*first, "", "", "", ""]
@@ -111,6 +117,13 @@ def memory_rows():
     data = data_of(1_000_000)
     peak = peak_above_input(tasks.logit, data)
     yield ["Logit, 1M rows: peak memory", f"{peak:,.0f} MB, {peak / 160:.1f} times the model matrix"]
+    yield ["With a factor of 500 levels: peak memory", f"{peak_above_input(tasks.occupations, data):,.0f} MB"]
+    yield ["9,429 domain means: peak memory", f"{peak_above_input(tasks.counties, data):,.0f} MB"]
+    for label, call, other, reference in tasks.follow_ups(data):
+        yield [
+            f"{label}: time",
+            f"{best_of(call, 3)[0] / best_of(reference, 3)[0]:.1f} times that of {other}",
+        ]
     yield [
         "Table of 2,000 cells and its test, 1M rows, no clusters: peak memory",
         f"{peak_above_input(tasks.big_table, data):,.0f} MB",

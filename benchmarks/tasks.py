@@ -3,6 +3,8 @@
 A task returns one number, so that the programs can be seen to compute the same thing.
 """
 
+from functools import partial
+
 import numpy as np
 import statsmodels.api as sm
 
@@ -16,15 +18,40 @@ def design(data):
     return sg.SurveyDesign(data, weights="w", strata="stratum", clusters="psu")
 
 
-def logit(data, made=None, **options):
-    model = sg.SurveyGLM.from_formula(
-        GLM_FORMULA, data, design=made or design(data), family=BINOMIAL, **options
-    )
+def logit(data, made=None, formula=GLM_FORMULA, **options):
+    model = sg.SurveyGLM.from_formula(formula, data, design=made or design(data), family=BINOMIAL, **options)
     return model.fit().bse["x0"]
 
 
 def logit_within(data):
     return logit(data, within=True)
+
+
+def occupations(data):
+    model = sg.SurveyGLM.from_formula(f"{GLM_FORMULA} + C(occ)", data, design=design(data), family=BINOMIAL)
+    return model.fit().params["x0"]
+
+
+def counties(data):
+    return sg.DomainMeans.from_data(data, "z", ["county", "d"], design=design(data)).to_frame().se[0]
+
+
+def follow_ups(data):
+    """What comes after a fit or a design, each with what it should be compared with."""
+    result = sg.SurveyGLM.from_formula(GLM_FORMULA, data, design=design(data), family=BINOMIAL).fit()
+    yield "``get_margeff()`` of the logit", result.get_margeff, "the logit", lambda: logit(data)
+    yield (
+        "Its deviance ``anova_table()``",
+        lambda: result.anova_table(statistic="deviance"),
+        "the logit",
+        lambda: logit(data),
+    )
+    few = data.head(200_000)
+    means = [
+        partial(sg.DomainMeans.from_data, few, "z", "dom", design=each)
+        for each in (design(few).to_replicates("jackknife"), design(few))
+    ]
+    yield "200 means of 200,000 rows, jackknife", means[0], "linearised ones", means[1]
 
 
 def replicates(data):
@@ -72,6 +99,15 @@ def mixed(data, estimator="ml"):
 def numpy_covariance(data):
     values, weights = data[NUMERIC].to_numpy(), data.w.to_numpy()
     return lambda: np.cov(values, rowvar=False, aweights=weights, ddof=0)[0, 0]
+
+
+def glum_task(data):
+    """The estimates alone, with no errors."""
+    import glum
+
+    x = data[[*NUMERIC, "a", "b", "occ"]].astype(dict.fromkeys(["a", "b", "occ"], "category"))
+    model = glum.GeneralizedLinearRegressor(family="binomial", alpha=0, drop_first=True)
+    return lambda: model.fit(x, data.y, sample_weight=data.w).coef_[0]
 
 
 def svy_task(name, data):

@@ -14,7 +14,7 @@ from .errors import SurveyError
 Array = NDArray[Any]
 
 # Numbers in one block: enough for threads to spend their time in NumPy, and few enough for the cache.
-BLOCK_SIZE = 800_000
+BLOCK_SIZE = 1_600_000
 
 
 def blocks(n_rows: int, width: int, at_least: int = 256) -> Iterator[slice]:
@@ -29,16 +29,39 @@ def group_sums(values: Array, codes: Array, n_groups: int, weights: Array | None
     n = len(codes)
     entries = np.ones(n) if weights is None else weights
     if values.ndim == 2 and not values.flags.c_contiguous and values.shape[1] <= 3:
-        return np.array([np.bincount(codes, column * entries, n_groups) for column in values.T]).reshape(-1, n_groups).T
+        return (
+            np.array([np.bincount(codes, column * entries, n_groups) for column in values.T])
+            .reshape(-1, n_groups)
+            .T
+        )
+    step = max(BLOCK_SIZE // 16 // max(values[:1].size, 1), 8 * n_groups)
+    if (
+        values.ndim == 2 and not values.flags.c_contiguous and n > step
+    ):  # SciPy's copy should stay in the cache
+        runs = (slice(start, start + step) for start in range(0, n, step))
+        return np.asarray(sum(group_sums(values[at], codes[at], n_groups, entries[at]) for at in runs))
     return sparse.csc_array((entries, codes, np.arange(n + 1)), shape=(n_groups, n)) @ values
 
 
 def weighted_gram(matrix: Array, weights: Array) -> Array:
-    """The weighted cross-products of the columns. Positive weights allow the faster symmetric product."""
-    if weights.min() >= 0:
+    """The weighted cross-products of the columns.
+
+    NumPy lets other threads run during a stack of products, or in ``dot``, but not during one small product.
+    """
+    (n, width), run, depth = matrix.shape, 1000, 12
+    if width <= 64 and n >= 4 * run and matrix.strides[0] == matrix.itemsize:
+        stacked, out, scratch = n - n % run, np.zeros((width, width)), np.empty((width, depth, run))
+        for start in range(0, stacked, depth * run):
+            rows = slice(start, min(start + depth * run, stacked))
+            own = weights[rows].reshape(-1, run)
+            stack = matrix[rows].T.reshape(width, *own.shape)
+            scaled = np.multiply(stack, own, out=scratch[:, : len(own)])
+            out += (scaled.transpose(1, 0, 2) @ stack.transpose(1, 2, 0)).sum(axis=0)
+        return (out + out.T) / 2 + weighted_gram(matrix[stacked:], weights[stacked:])
+    if weights.min(initial=0) >= 0:  # which allows the faster symmetric product
         scaled = matrix * np.sqrt(weights)[:, None]
-        return scaled.T @ scaled
-    return (matrix * weights[:, None]).T @ matrix
+        return np.dot(scaled.T, scaled)
+    return np.dot((matrix * weights[:, None]).T, matrix)
 
 
 def cell_matrix(codes: Array, n_cells: int, values: Array | None = None) -> sparse.coo_array:

@@ -15,6 +15,7 @@ from .errors import SurveyError, counted, listing, warn
 
 # What pandas.read_sas makes of a zero in a transport file.
 SAS_ZERO = 2.0**-260
+_HAS_STR = pd.Series(["text"]).dtype != object
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -111,6 +112,10 @@ def plain(series: pd.Series) -> pd.Series:
         values = series.to_numpy(dtype=bool)
     elif types.is_object_dtype(dtype) and types.infer_dtype(series) == "bytes":
         return series.str.decode("utf-8", errors="replace")
+    elif (
+        types.is_string_dtype(dtype) and getattr(dtype, "na_value", None) is pd.NA
+    ):  # whose comparisons are no bools
+        return series.astype("str") if _HAS_STR else series.astype(object).where(series.notna(), np.nan)
     else:
         return series
     return pd.Series(values, index=series.index, name=series.name, copy=False)

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-
 NO_ROWS = "No rows are left after the subset, missing values and zero weights."
 
 

@@ -100,7 +100,7 @@ def group_rows(frame: pd.DataFrame, mask: Array | None = None) -> tuple[Array, p
 
 
 def number_rows(frame: pd.DataFrame) -> tuple[Array, int]:
-    """Codes for the distinct rows of a frame, in no order and with missing values as they come, and a count."""
+    """Codes for a frame's distinct rows, in no order and missing values included, and their count."""
     codes = (pd.factorize(series, use_na_sentinel=False)[0] for _, series in frame.items())
     return cross([np.zeros(len(frame), dtype=np.intp), *codes])
 
@@ -131,8 +131,8 @@ class Lookup:
             key = np.where(place < 0, -1, pd.Index(keys).get_indexer(key * len(levels) + place))
             if key.min(initial=0) < 0:
                 raise SurveyError(
-                    f"Column {name!r} has rows such as {describe_rows(frame[key < 0].head(1))}, which were not "
-                    "there when the data were first read. If they have changed, build the design again."
+                    f"Column {name!r} has rows such as {describe_rows(frame[key < 0].head(1))}, which were "
+                    "not there when the data were first read. If they have changed, build the design again."
                 )
         return self.rows[key]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -32,7 +33,10 @@ class Coded:
 @record("matrix")
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """Dense columns, then `Coded` ones. Products cost as much for a factor of 5,000 levels as for one of five."""
+    """Dense columns, then `Coded` ones.
+
+    Products cost as much for a factor of 5,000 levels as for one of five.
+    """
 
     dense: Array
     coded: tuple[Coded, ...] = ()
@@ -45,11 +49,17 @@ class Matrix:
         return len(self.dense)
 
     def __getitem__(self, rows: slice | Array) -> Matrix:
-        dense = self.dense[rows] if isinstance(rows, slice) and rows.step is None else self.dense.T[:, rows].copy().T
+        dense = (
+            self.dense[rows]
+            if isinstance(rows, slice) and rows.step is None
+            else self.dense.T[:, rows].copy().T
+        )
         return Matrix(dense, tuple(each[rows] for each in self.coded))
 
     def __abs__(self) -> Matrix:
-        coded = (replace(each, values=None if each.values is None else np.abs(each.values)) for each in self.coded)
+        coded = (
+            replace(each, values=None if each.values is None else np.abs(each.values)) for each in self.coded
+        )
         return Matrix(np.abs(self.dense), tuple(coded))
 
     @property
@@ -63,14 +73,21 @@ class Matrix:
 
     @property
     def _edges(self) -> list[int]:
-        return np.cumsum([self.dense.shape[1], *(each.size for each in self.coded)]).tolist()
+        return list(itertools.accumulate([self.dense.shape[1], *(each.size for each in self.coded)]))
 
     def _placed(self) -> list[tuple[Coded, slice]]:
         edges = self._edges
         return [(each, slice(edges[j], edges[j + 1])) for j, each in enumerate(self.coded)]
 
     def __matmul__(self, other: Array) -> Array:
-        out = self.dense @ other[: self.dense.shape[1]]
+        d = self.dense.shape[1]  # NumPy's product is slow with one column, or none
+        out = (
+            self.dense @ other[:d]
+            if d > 1
+            else np.multiply.outer(self.dense[:, 0], other[0])
+            if d
+            else np.zeros((len(self), *other.shape[1:]))
+        )
         for each, place in self._placed():
             out += each.times(other[place].take(each.codes, axis=0).T).T
         return out
@@ -96,7 +113,7 @@ class Matrix:
     def gram(self, weights: Array) -> Array:
         """The weighted cross-products of the columns."""
         d, out = self.dense.shape[1], np.zeros((self.shape[1],) * 2)
-        for rows in blocks(len(self), 8 * d):  # the scaled copy should stay in the cache
+        for rows in blocks(len(self), d // 2, 4 * d):
             out[:d, :d] += weighted_gram(self.dense[rows], weights[rows])
         for j, (each, place) in enumerate(placed := self._placed()):
             own = each.times(weights)
@@ -114,16 +131,24 @@ class Matrix:
             out[:, : self.dense.shape[1]] = group_sums(self.dense, groups, n_groups, weights)
         for each, place in self._placed():
             cells = np.multiply(groups, each.size, dtype=np.intp) + each.codes
-            out[:, place] = np.bincount(cells, each.times(weights), n_groups * each.size).reshape(n_groups, -1)
+            out[:, place] = np.bincount(cells, each.times(weights), n_groups * each.size).reshape(
+                n_groups, -1
+            )
         return out
 
-    def beside(self, other: Matrix) -> Matrix:
-        """The dense columns of both, and then the coded ones of both."""
-        return Matrix(np.hstack([self.dense, other.dense]), (*self.coded, *other.coded))
+    def less(self, other: Matrix) -> Matrix:
+        """The difference from a matrix with the same codes."""
+        ones, pairs = np.ones(len(self)), zip(self.coded, other.coded, strict=True)
+        return Matrix(
+            self.dense - other.dense,
+            tuple(replace(a, values=a.times(ones) - b.times(ones)) for a, b in pairs),
+        )
 
     def scaled(self, factors: Array) -> Matrix:
         """Each row times its factor."""
-        return Matrix(self.dense * factors[:, None], tuple(replace(c, values=c.times(factors)) for c in self.coded))
+        return Matrix(
+            self.dense * factors[:, None], tuple(replace(c, values=c.times(factors)) for c in self.coded)
+        )
 
     def toarray(self) -> Array:
         return self.tocsr().toarray() if self.coded else self.dense
@@ -131,7 +156,10 @@ class Matrix:
     def tocsr(self) -> Any:
         n, d = self.dense.shape
         values = np.column_stack([self.dense, *(each.times(np.ones(n)) for each in self.coded)])
-        places = [np.broadcast_to(np.arange(d), (n, d)), *(c.codes + place.start for c, place in self._placed())]
+        places = [
+            np.broadcast_to(np.arange(d), (n, d)),
+            *(c.codes + place.start for c, place in self._placed()),
+        ]
         pointers = np.arange(n + 1) * values.shape[1]
         return sparse.csr_array((values.ravel(), np.column_stack(places).ravel(), pointers), shape=self.shape)
 

@@ -19,7 +19,7 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 # Results are combined this many at a time, on the workers.
-_FAN_IN = 8
+_FAN_IN = 4
 # The most combinations of labels that are gathered.
 MAX_DISTINCT = 2_000_000
 
@@ -48,9 +48,9 @@ def from_memory(frame: pd.DataFrame) -> Any:
 def check_distinct(labels: pd.DataFrame) -> pd.DataFrame:
     if len(labels) > MAX_DISTINCT:
         raise SurveyError(
-            f"{listing(labels.columns)} take more than {MAX_DISTINCT:,} combinations of values, the most that "
-            "are gathered from a Dask DataFrame. Without an fpc, name the first stage's clusters alone; and cut "
-            "a continuous column into bands."
+            f"{listing(labels.columns)} take more than {MAX_DISTINCT:,} combinations of values, the most "
+            "that are gathered from a Dask DataFrame. Without an fpc, name the first stage's clusters alone; "
+            "and cut a continuous column into bands."
         )
     return labels
 
@@ -59,16 +59,26 @@ class _Columns:
     """Some columns of a frame, as tasks that read no others."""
 
     def __init__(self, frame: Any, names: Sequence[Hashable]) -> None:
-        self.frame, self.names = frame, list(dict.fromkeys(names))
+        self.frame, self.names = (
+            frame,
+            [name for name in frame.columns if name in set(names)],
+        )  # in order, no copy is made
 
     @functools.cached_property
     def tasks(self) -> list[Any]:
-        return self.frame[self.names or list(self.frame.columns[:1])].to_delayed()
+        import dask
+
+        # Left to itself Dask joins files when columns are dropped, and the partitions outgrow their workers.
+        with dask.config.set({"optimization.tune.active": False}):
+            return self.frame[self.names or list(self.frame.columns[:1])].to_delayed()
 
 
 @dataclass(frozen=True)
 class _Chain:
-    """Functions to run on a partition in turn, until no row is left. The user's own process does the warning."""
+    """Functions to run on a partition in turn, until no row is left.
+
+    The user's own process does the warning.
+    """
 
     steps: tuple[Callable[[Any], Any], ...] = ()
 
@@ -110,11 +120,14 @@ class Partitions(Parts[T]):
     wide: _Columns
     chain: _Chain = _Chain()
     sample: pd.DataFrame | None = None
+    stride: int = 1
 
     is_lazy = True
 
     @classmethod
-    def of(cls, frame: Any, names: Sequence[Hashable], replicates: Sequence[Hashable] = ()) -> Partitions[Any]:
+    def of(
+        cls, frame: Any, names: Sequence[Hashable], replicates: Sequence[Hashable] = ()
+    ) -> Partitions[Any]:
         return cls(_Columns(frame, names), _Columns(frame, [*names, *replicates]))
 
     @property
@@ -128,9 +141,12 @@ class Partitions(Parts[T]):
         import dask
 
         chain = dask.delayed(self.map(function).chain, traverse=False)
-        level = [dask.delayed(_run)(chain, partition) for partition in self.narrow.tasks]
+        level = [dask.delayed(_run)(chain, partition) for partition in self.narrow.tasks[:: self.stride]]
         while len(level) > 1:
-            level = [dask.delayed(_combined)(combine, *level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)]
+            level = [
+                dask.delayed(_combined)(combine, *level[i : i + _FAN_IN])
+                for i in range(0, len(level), _FAN_IN)
+            ]
         with one_blas_thread():
             return level[0].compute()
 
@@ -149,6 +165,9 @@ class Partitions(Parts[T]):
 
     def glance(self, n_rows: int) -> Parts[T]:
         return Parts(self.chain.run(self.sample))
+
+    def some(self) -> Parts[T] | None:
+        return replace(self, stride=10) if self.count >= 20 else None
 
     def with_sample(self, sample: pd.DataFrame) -> Partitions[T]:
         return replace(self, sample=sample)

@@ -43,7 +43,11 @@ def take(values: Any, rows: slice | Array) -> Any:
     """Some rows of an array, a Series, a record, or a dict of them."""
     if isinstance(values, Mapping):
         return {name: take(each, rows) for name, each in values.items()}
-    return None if values is None else (values.iloc if isinstance(values, pd.Series | pd.DataFrame) else values)[rows]
+    return (
+        None
+        if values is None
+        else (values.iloc if isinstance(values, pd.Series | pd.DataFrame) else values)[rows]
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +68,10 @@ def add(first: Any, second: Any) -> Any:
 
 
 class Parts(Generic[T]):
-    """Rows that are in memory, as one record. A subclass has them in partitions, which it makes anew each pass."""
+    """Rows that are in memory, as one record.
+
+    A subclass has them in partitions, which it makes anew each pass.
+    """
 
     is_lazy = False
 
@@ -98,9 +105,40 @@ class Parts(Generic[T]):
         stride = len(self.value) // n_rows  # type: ignore[arg-type]
         return self if stride < 2 else Parts(self.value[::stride])  # type: ignore[index]
 
+    def some(self) -> Parts[T] | None:
+        """A small share of the partitions, if there are many.
+
+        Unlike a `glance`, it need not be like the rest.
+        """
+        return None
+
     def with_replicates(self) -> Parts[T]:
         """The same rows, able to give their replicate weights."""
         return self
+
+
+class Carrying(Parts[T]):
+    """Parts whose first `sum` also adds up a `load`, which so needs no pass of its own."""
+
+    def __init__(self, parts: Parts[T], load: Callable[[T], Any]) -> None:
+        self.parts, self.load, self.is_lazy = parts, load, parts.is_lazy
+        self.carried: Any = None
+
+    def reduce(self, function: Callable[[T], Any], combine: Callable[[Any, Any], Any] = add) -> Any:
+        return self.parts.reduce(function, combine)
+
+    def sum(self, function: Callable[[T], Any], width: int = 1, at_least: int = 256) -> Any:
+        if self.carried is not None:
+            return self.parts.sum(function, width, at_least)
+        load = self.load
+        found, self.carried = self.parts.sum(lambda part: (function(part), load(part)), width, at_least) or (
+            None,
+            None,
+        )
+        return found
+
+    def with_replicates(self) -> Parts[T]:
+        return self.parts.with_replicates()
 
 
 def n_threads() -> int:
@@ -137,7 +175,7 @@ def in_threads(function: Callable[[T], U], items: list[T]) -> Iterator[U]:
 
         def run(item: T) -> U:
             IS_WORKER.set(True)
-            with np.errstate(**errors):  # type: ignore[arg-type]
+            with np.errstate(**errors):
                 return function(item)
 
         waiting: deque[Future[U]] = deque()

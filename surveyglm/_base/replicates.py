@@ -24,7 +24,9 @@ class Replicates(Generic[T]):
     def sum(self, function: Callable[[T, Array], Any], width: int = 0, at_least: int = 2048) -> Any:
         """The sum of `function` of each block and its weights, which are replicates by rows."""
         read, every = self.read, slice(0, self.count)
-        return self.parts.sum(lambda block: function(block, read(block, every)), 4 * max(self.count, width), at_least)
+        return self.parts.sum(
+            lambda block: function(block, read(block, every)), 8 * max(self.count, width), at_least
+        )
 
     def totals(self, values: Callable[[T], Array | Matrix], width: int = 0, at_least: int = 2048) -> Array:
         """Weighted totals of a matrix that stores `width` numbers a row: replicates by columns."""

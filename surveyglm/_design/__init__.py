@@ -11,4 +11,31 @@ from .located import Located, count_rows, locate_parts
 from .matching import design_index, is_spread, locate
 from .spread import SpreadDomain, tally
 
-__all__ = ["AnyDomain", "ByTotals", "CellTotals", "Covariance", "Design", "Domain", "Estimator", "Factored", "LinearTotals", "Located", "ReplicateDesign", "Replicates", "SpreadDomain", "Support", "SurveyDesign", "count_rows", "design_index", "group_columns", "group_reader", "has_clusters", "is_spread", "locate", "locate_parts", "stratum_reader", "tally", "unknown_covariance",]
+__all__ = [
+    "AnyDomain",
+    "ByTotals",
+    "CellTotals",
+    "Covariance",
+    "Design",
+    "Domain",
+    "Estimator",
+    "Factored",
+    "LinearTotals",
+    "Located",
+    "ReplicateDesign",
+    "Replicates",
+    "SpreadDomain",
+    "Support",
+    "SurveyDesign",
+    "count_rows",
+    "design_index",
+    "group_columns",
+    "group_reader",
+    "has_clusters",
+    "is_spread",
+    "locate",
+    "locate_parts",
+    "stratum_reader",
+    "tally",
+    "unknown_covariance",
+]

@@ -13,18 +13,18 @@ import pandas as pd
 
 from .._base import columns
 from .._base.arrays import Array, unit_of
+from .._base.errors import SurveyError, check_choice, counted, listing, warn
 from .._base.partitions import Partitions, is_dask, needs_memory, shape_of
 from .._base.parts import Largest, Parts
-from .._base.errors import SurveyError, check_choice, counted, listing, warn
 from .._base.summary import Printable, Summary, format_df
 from . import replicate_columns
 from .calibration import Controls
 from .domain import AnyDomain, Domain, Plan
 from .linearization import Linearization
-from .replication import FileWeights, Replication
 from .replicate_columns import read_main_weights
-from .spread import Layout, SpreadDomain, Table
+from .replication import FileWeights, Replication
 from .resampling import generate, make_recipe
+from .spread import Layout, SpreadDomain, Table
 from .stages import SINGLE_PSU_RULES, read_stage_strata, read_stages, weights_from_fractions
 from .totals import post_strata, raking_margins, regression_controls
 
@@ -48,7 +48,9 @@ class Design(Printable):
         if self._layout is None:
             return Parts(Domain(self._plan)), Domain(self._plan)
         layout = self._layout
-        parts = Partitions.of(self._dask, layout.names, layout.replicates).map(partial(layout.domain, self._plan))
+        parts = Partitions.of(self._dask, layout.names, layout.replicates).map(
+            partial(layout.domain, self._plan)
+        )
         return parts, SpreadDomain(self._plan, parts, parts)
 
     @property
@@ -58,7 +60,8 @@ class Design(Printable):
         if layout is None:
             return pd.Series(plan.weights.copy(), index=self._frame.index, name="weight")
         return self._dask[layout.names or list(self._dask.columns[:1])].map_partitions(
-            lambda frame: pd.Series(layout.domain(plan, frame).weights, frame.index, name="weight"), meta=("weight", float)
+            lambda frame: pd.Series(layout.domain(plan, frame).weights, frame.index, name="weight"),
+            meta=("weight", float),
         )
 
     @property
@@ -252,10 +255,14 @@ class SurveyDesign(Design):
         roles["stage strata"] = [name for names in later for name in names]
         table = self._scan(data, weights) if is_dask(data) else None
         frame, counts = (self._keep(data), None) if table is None else (table.labels, table.sums[:, 0])
-        stages = read_stages(frame, roles["strata"], roles["clusters"], roles["fpc"], single_psu, later, counts)
+        stages = read_stages(
+            frame, roles["strata"], roles["clusters"], roles["fpc"], single_psu, later, counts
+        )
         values = np.ones(len(frame)) if counts is None else counts
         if weights is not None:
-            values = _check_some(read_main_weights(frame, weights) if table is None else table.sums[:, 1], weights)
+            values = _check_some(
+                read_main_weights(frame, weights) if table is None else table.sums[:, 1], weights
+            )
         elif fpc is not None:
             if not all(stage.fraction.all() for stage in stages):
                 raise SurveyError("Weights can come from fpc only if it gives every stage. Name the weights.")
@@ -353,7 +360,9 @@ class ReplicateDesign(Design):
         if is_dask(data):
             table = self._scan(data, weights)
             _check_some(table.sums[:, 1], weights)
-            frame = Layout([], weights, replicate_columns.listed_names(shape_of(data), replicates, weights)).some_rows(data)
+            frame = Layout(
+                [], weights, replicate_columns.listed_names(shape_of(data), replicates, weights)
+            ).some_rows(data)
         else:
             frame = self._keep(data)
         main = _check_some(read_main_weights(frame, weights), weights)
@@ -370,7 +379,10 @@ class ReplicateDesign(Design):
         if table is not None and self._layout is not None:
             self._layout = replace(self._layout, replicates=names)
             self._plan = replace(
-                plan, base_weights=table.sums[:, 1], source=FileWeights(()), signature_unit=plan.typical_signature
+                plan,
+                base_weights=table.sums[:, 1],
+                source=FileWeights(()),
+                signature_unit=plan.typical_signature,
             )
 
 

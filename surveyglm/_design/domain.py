@@ -95,7 +95,9 @@ class AnyDomain(ABC):
         def shares(totals: Array) -> Array:
             return totals / total
 
-        estimator = Estimator(sums / total, parts, scores, k, shares, ByTotals(scores, k, shares), stored=2, cells=cells)
+        estimator = Estimator(
+            sums / total, parts, scores, k, shares, ByTotals(scores, k, shares), stored=2, cells=cells
+        )
         return self.plan.cell_totals(estimator, lambda: self._outside(parts))
 
 

@@ -56,8 +56,8 @@ class Estimator(Generic[P]):
     scores, width
         What gives a block's *unweighted* scores, and how many each row has.
     transform : callable
-        Multiplies a `width` by anything matrix from the left by the Jacobian. To first order, the error of the
-        estimate is the transform of the weighted total of the scores.
+        Multiplies a `width` by anything matrix from the left by the Jacobian. To first order, the error of
+        the estimate is the transform of the weighted total of the scores.
     replicate : callable
         Gives the estimates under a batch of `Replicates`: replicates by k, NaN where there is none.
     factors : callable or None
@@ -88,7 +88,7 @@ Outside = Callable[[], list[tuple[int, Parts[Any]]]]
 
 @dataclass(frozen=True)
 class Covariance:
-    """A design-based covariance matrix, or if it was asked for a `Factored` one, with notes that a summary should show."""
+    """A design-based covariance, `Factored` if that was asked for, with notes that a summary should show."""
 
     matrix: Any
     notes: tuple[str, ...] = ()

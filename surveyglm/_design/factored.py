@@ -49,7 +49,7 @@ class Products:
 @record("factored-term")
 @dataclass(frozen=True, eq=False)
 class Term:
-    """The covariance of ``scale * (totals - controls @ slopes)``, from the `products` of totals and controls."""
+    """The covariance of ``scale * (totals - controls @ slopes)``, from the `products` of both."""
 
     products: Products
     scale: Array
@@ -58,7 +58,9 @@ class Term:
     def mapped(self, columns: Any) -> Array:
         own = scale_rows(columns, self.scale)
         if self.slopes is not None:
-            own = sparse.csr_array(sparse.vstack([sparse.csr_array(own), sparse.csr_array(-self.slopes @ own)]))
+            own = sparse.csr_array(
+                sparse.vstack([sparse.csr_array(own), sparse.csr_array(-self.slopes @ own)])
+            )
         return self.products.between(own, own)
 
     def diagonal(self) -> Array:
@@ -68,7 +70,10 @@ class Term:
         every = sparse.csr_array(sparse.identity(len(squares)))
         border, sizes = self.products.between(every[:, k:], every), np.sqrt(np.abs(squares))
         found = squares[:k] + ((border[:, k:] @ self.slopes - 2 * border[:, :k]) * self.slopes).sum(axis=0)
-        return np.where(found > 1e-14 * (sizes[:k] + sizes[k:] @ np.abs(self.slopes)) ** 2, found, 0) * self.scale**2
+        return (
+            np.where(found > 1e-14 * (sizes[:k] + sizes[k:] @ np.abs(self.slopes)) ** 2, found, 0)
+            * self.scale**2
+        )
 
 
 @record("factored")
@@ -99,7 +104,9 @@ class Factored:
         """The covariance of ``rows @ estimates``."""
         columns = sparse.csr_array(sparse.csr_array(rows).T)
         matrix = np.sum([term.mapped(columns) for term in self.terms], axis=0)
-        matrix = without_rounding((matrix + matrix.T) / 2, 1e-14 * (np.sqrt(self.variances) @ abs(columns)) ** 2)
+        matrix = without_rounding(
+            (matrix + matrix.T) / 2, 1e-14 * (np.sqrt(self.variances) @ abs(columns)) ** 2
+        )
         unknown = np.isnan(self.variances) @ abs(columns) > 0
         matrix[unknown], matrix[:, unknown] = np.nan, np.nan
         return matrix

@@ -43,7 +43,9 @@ def stratum_reader(design: Design) -> Callable[[Located], pd.DataFrame]:
     return _reader(design, design._labels("strata"), True, "strata")
 
 
-def _reader(design: Design, names: list[Hashable], are_own: bool, role: str) -> Callable[[Located], pd.DataFrame]:
+def _reader(
+    design: Design, names: list[Hashable], are_own: bool, role: str
+) -> Callable[[Located], pd.DataFrame]:
     lent = design._frame if design._layout is None else pd.DataFrame()
 
     def read(part: Located) -> pd.DataFrame:

@@ -58,16 +58,20 @@ class Linearization:
         return ", ".join(parts + [step.controls.label for step in self.calibrations])
 
     def on_rows(self, rows: Array, weights: Array, replicates: Any = None) -> Linearization:
-        """The plan for other rows with these `weights`, each of which has the labels of one of this plan's."""
+        """The plan for other rows with these `weights`, each with the labels of one of this plan's."""
         shares = divide(weights, self.base_weights[rows]) if self.calibrations else weights
         steps = tuple(step.on_rows(rows, shares) for step in self.calibrations)
-        return Linearization(weights, tuple(stage.on_rows(rows) for stage in self.stages), self.single_psu, steps)
+        return Linearization(
+            weights, tuple(stage.on_rows(rows) for stage in self.stages), self.single_psu, steps
+        )
 
     def reach(self, rows: Rows, cells: Array | None, n_cells: int) -> tuple[Any, ...]:
         """What `support` needs to know of some rows. That of several parts adds up."""
         first, codes = self.stages[0], np.zeros(length(rows), dtype=np.intp) if cells is None else cells
         places = first.pool if first.unit is None else first.unit
-        touched = touching(cells, n_cells, places[rows], len(first.size if first.unit is None else first.pool))
+        touched = touching(
+            cells, n_cells, places[rows], len(first.size if first.unit is None else first.pool)
+        )
         subsampled = np.zeros(n_cells)
         for stage in self.stages[1:] if (first.fraction == 1).any() else ():
             subsampled += np.bincount(codes, stage.fraction[stage.pool[stage.units(rows)]] < 1, n_cells)
@@ -125,7 +129,9 @@ class Linearization:
             return Averaging(stage.pools_touched(slice(0, len(self.weights))), stage.lonely)
 
         def touched(part: Any) -> Any:
-            return part.domain.plan.stages[depth].pools_touched(part.domain.rows, *((cells(part), k) if cells else ()))
+            return part.domain.plan.stages[depth].pools_touched(
+                part.domain.rows, *((cells(part), k) if cells else ())
+            )
 
         return Averaging(sparse.csr_array(estimator.parts.reduce(touched)).sign(), stage.lonely)
 

@@ -20,8 +20,37 @@ from .matching import is_spread, locate
 _MASK = "__subset__"
 # What a query may call on a partition, as it gives each row a value of its own.
 _ROW_WISE = {
-    *("isin", "between", "isna", "notna", "isnull", "notnull", "abs", "round", "eq", "ne", "lt", "le", "gt", "ge"),
-    *("startswith", "endswith", "contains", "lower", "upper", "strip", "log", "exp", "sqrt", "in", "and", "or", "not"),
+    *(
+        "isin",
+        "between",
+        "isna",
+        "notna",
+        "isnull",
+        "notnull",
+        "abs",
+        "round",
+        "eq",
+        "ne",
+        "lt",
+        "le",
+        "gt",
+        "ge",
+    ),
+    *(
+        "startswith",
+        "endswith",
+        "contains",
+        "lower",
+        "upper",
+        "strip",
+        "log",
+        "exp",
+        "sqrt",
+        "in",
+        "and",
+        "or",
+        "not",
+    ),
 }
 
 
@@ -37,15 +66,23 @@ class Located(RowRecord):
 def locate_parts(
     design: Any, data: Any, subset: Any, wanted: Mapping[str, Sequence[Hashable]]
 ) -> tuple[Parts[Located], AnyDomain]:
-    """`locate` for any data. Of a Dask DataFrame only the design's columns and those `wanted`, by role, are read."""
+    """`locate` for any data.
+
+    Of a Dask DataFrame only the design's columns and those `wanted`, by role, are read.
+    """
     if not is_spread(design, data):
         located = Located(*locate(design, data, subset))
         return Parts(located), located.domain
     if not is_dask(data):
-        data = from_memory(columns.as_frame(data).assign(**{_MASK: subsets.subset_mask(columns.as_frame(data), subset)}))
+        data = from_memory(
+            columns.as_frame(data).assign(**{_MASK: subsets.subset_mask(columns.as_frame(data), subset)})
+        )
         subset = data[_MASK]
     layout, plan, shape = design._layout, design._plan, shape_of(data)
-    for role, names in {"The design's columns must stay in the data": [*layout.names, *layout.replicates], **wanted}.items():
+    for role, names in {
+        "The design's columns must stay in the data": [*layout.names, *layout.replicates],
+        **wanted,
+    }.items():
         for name in names:
             columns.column(shape, name, role)
     names, scope = [*layout.names, *(name for each in wanted.values() for name in each)], {}
@@ -54,13 +91,19 @@ def locate_parts(
     elif is_dask(subset):
         data, names = data.assign(**{_MASK: subset}), [*names, _MASK]
     elif subset is not None:
-        raise SurveyError("For a Dask DataFrame, subset must be a query string or a boolean Dask Series of its rows.")
+        raise SurveyError(
+            "For a Dask DataFrame, subset must be a query string or a boolean Dask Series of its rows."
+        )
     query, is_masked = subset if isinstance(subset, str) else None, is_dask(subset)
 
     def located_rows(frame: pd.DataFrame) -> Located:
         domain = layout.domain(plan, frame)
         with in_scope(scope):
-            return Located(frame, domain, subsets.subset_mask(frame, frame[_MASK] if is_masked else query) & (domain.weights != 0))
+            return Located(
+                frame,
+                domain,
+                subsets.subset_mask(frame, frame[_MASK] if is_masked else query) & (domain.weights != 0),
+            )
 
     parts = Partitions.of(data, names, layout.replicates).map(located_rows)
     return parts, design._domain()[1].of(parts)
@@ -75,7 +118,10 @@ def _query_scope(query: str) -> dict[str, Any]:
     others += re.findall(r"\.(?:size|shape|iloc|values)\b", code)
     others += [f"@{name}" for name, value in scope.items() if is_dask(value)]
     if others:
-        raise needs_memory(f"{others[0]} in a query", "Pass the subset as a boolean Dask Series, such as data.x > data.x.mean()")
+        raise needs_memory(
+            f"{others[0]} in a query",
+            "Pass the subset as a boolean Dask Series, such as data.x > data.x.mean()",
+        )
     return scope
 
 

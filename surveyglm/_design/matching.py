@@ -27,8 +27,8 @@ def is_spread(design: Any, data: Any) -> bool:
         raise SurveyError(f"design must be a SurveyDesign or ReplicateDesign, not {type(design).__name__}.")
     if is_dask(data) and design._layout is None:
         raise SurveyError(
-            "The data are a Dask DataFrame, and the design was built from a frame in memory. Build it from the "
-            "Dask DataFrame."
+            "The data are a Dask DataFrame, and the design was built from a frame in memory. Build it from "
+            "the Dask DataFrame."
         )
     return design._layout is not None
 
@@ -40,7 +40,9 @@ def locate(design: Any, data: Any, subset: Any) -> tuple[pd.DataFrame, Domain, A
     rows that are in the subset and have a weight. Pass the final mask to `Domain.restrict`.
     """
     if is_spread(design, data):
-        raise needs_memory("This analysis", "Call .compute() on the columns that it needs, and build the design from those")
+        raise needs_memory(
+            "This analysis", "Call .compute() on the columns that it needs, and build the design from those"
+        )
     frame = columns.as_frame(data)
     if frame is not data and len(frame) != len(design._frame):
         raise SurveyError(

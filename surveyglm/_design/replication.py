@@ -134,7 +134,10 @@ class Replication:
         steps = tuple(step.on_rows(rows, shares) for step in self.calibrations)
         if self.structure is None:
             return replace(self, base_weights=weights, source=replicates, calibrations=steps)
-        source, structure = cast(ByPSU, self.source).on_rows(rows, weights), self.structure.on_rows(rows, weights)
+        source, structure = (
+            cast(ByPSU, self.source).on_rows(rows, weights),
+            self.structure.on_rows(rows, weights),
+        )
         return replace(self, base_weights=weights, source=source, structure=structure, calibrations=steps)
 
     def reach(self, rows: Rows, cells: Array | None, n_cells: int) -> tuple[Any, ...]:
@@ -152,7 +155,9 @@ class Replication:
         home, alike = np.array([0.5, 0.5j]) @ (high + low), has_rows & (high - low <= SAME_HOME).all(axis=0)
         certain = alike & (np.abs(home) <= SAME_HOME)  # no replicate changes their weights
         touched = sparse.csr_array(has_rows[:, None].astype(float))
-        return Support(touched, np.array([self.df]), alike & ~certain, home, certain & (not self.calibrations))
+        return Support(
+            touched, np.array([self.df]), alike & ~certain, home, certain & (not self.calibrations)
+        )
 
     @cached_property
     def _signature(self) -> Array:
@@ -178,17 +183,24 @@ class Replication:
         return float(np.median(moved)) if moved.size else 1.0
 
     def covariance(self, estimator: Estimator[Any], outside: Outside) -> Covariance:
-        return combine(self._estimates(estimator), estimator.estimate, self.scales, self.center, estimator.factored)
+        return combine(
+            self._estimates(estimator), estimator.estimate, self.scales, self.center, estimator.factored
+        )
 
     def cell_totals(self, estimator: Estimator[Any], outside: Outside) -> ReplicatedTotals:
         return ReplicatedTotals(estimator.estimate, self._estimates(estimator), self.scales, self.center)
 
     def _estimates(self, estimator: Estimator[Any]) -> Array:
-        count, k, parts, replicate = len(self.scales), len(estimator.estimate), estimator.parts, estimator.replicate
+        count, k, parts, replicate = (
+            len(self.scales),
+            len(estimator.estimate),
+            estimator.parts,
+            estimator.replicate,
+        )
         if count * k > _MAX_ESTIMATES:
             raise SurveyError(
-                f"{k:,} estimates in each of {count:,} replicates pass the limit of {_MAX_ESTIMATES:,}. Estimate "
-                "a part of the domains at a time, with subset=."
+                f"{k:,} estimates in each of {count:,} replicates pass the limit of {_MAX_ESTIMATES:,}. "
+                "Estimate a part of the domains at a time, with subset=."
             )
         if isinstance(replicate, ByTotals) and (totals := self._psu_totals(parts, replicate)) is not None:
             return replicate.finish(cast(ByPSU, self.source).from_totals(totals))
@@ -197,7 +209,9 @@ class Replication:
         with progress_bar(count, "Replicates") as bar:
             for start in range(0, count, step):
                 read = functools.partial(_read, start, None if parts.is_lazy else bar)
-                estimates.append(replicate(Replicates(min(step, count - start), parts.with_replicates(), read)))
+                estimates.append(
+                    replicate(Replicates(min(step, count - start), parts.with_replicates(), read))
+                )
                 bar.update(len(estimates[-1]))
         return np.vstack(estimates)
 
@@ -222,7 +236,9 @@ def _read(start: int, bar: Any, part: Any, replicates: slice) -> Array:
     return part.domain.plan.read(slice(start + replicates.start, start + replicates.stop), part.domain.rows)
 
 
-def combine(estimates: Array, estimate: Array, scales: Array, center: str, factored: bool = False) -> Covariance:
+def combine(
+    estimates: Array, estimate: Array, scales: Array, center: str, factored: bool = False
+) -> Covariance:
     """An estimate's variance uses the replicates that gave it, scaled up to stand for all of them."""
     estimates, scales = estimates[scales > 0], scales[scales > 0]
     usable = np.isfinite(estimates)

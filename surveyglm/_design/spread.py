@@ -7,10 +7,10 @@ rows. Each partition finds its rows in the table, and so gets a plan of its own.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cache, cached_property, partial
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -44,9 +44,22 @@ class Table:
         return Table(stack([self.labels, other.labels]), np.vstack([self.sums, other.sums])).merged()
 
 
+class _Deferred:
+    """A partition's plan, which is made only if a pass needs more of it than the `weights`."""
+
+    def __init__(self, weights: Array, make: Callable[[], Plan]) -> None:
+        self.weights, self._make = weights, cache(make)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._make(), name)
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The columns of a design, and how a partition gets its plan. Without `weights`, a table row's are equal."""
+    """The columns of a design, and how a partition gets its plan.
+
+    Without `weights`, a table row's are equal.
+    """
 
     keys: list[Hashable]
     weights: Hashable
@@ -63,9 +76,13 @@ class Layout:
             ones = np.ones(len(frame))
             main = ones if self.weights is None else read_main_weights(frame, self.weights)
             more = read_weights(frame, list(self.replicates), main).columns if with_replicates else ()
-            return Table(frame[self.keys], np.array([ones, main, *(each * (main != 0) for each in more)]).T).merged()
+            return Table(
+                frame[self.keys], np.array([ones, main, *(each * (main != 0) for each in more)]).T
+            ).merged()
 
-        found = Partitions.of(data, [*self.names, *(self.replicates if with_replicates else ())]).reduce(table)
+        found = Partitions.of(data, [*self.names, *(self.replicates if with_replicates else ())]).reduce(
+            table
+        )
         if found is None:
             raise SurveyError("The data have no rows.")
         return replace(self, lookup=grouping.Lookup(found.labels), counts=found.sums[:, 0]), found
@@ -84,17 +101,25 @@ class Layout:
 
     def domain(self, plan: Plan, frame: pd.DataFrame) -> Domain:
         """All rows of a partition."""
+        main = None if self.weights is None else read_main_weights(frame, self.weights)
+        if main is None or plan.calibrations:
+            return Domain(self._plan(plan, frame, main))
+        return Domain(cast(Plan, _Deferred(main, partial(self._plan, plan, frame, main))))
+
+    def _plan(self, plan: Plan, frame: pd.DataFrame, main: Array | None) -> Plan:
         assert self.lookup is not None and self.counts is not None
         rows, replicates = self.lookup.find(frame[self.keys]), None
-        main = (plan.base_weights / self.counts)[rows] if self.weights is None else read_main_weights(frame, self.weights)
+        main = (plan.base_weights / self.counts)[rows] if main is None else main
         if self.replicates and all(name in frame.columns for name in self.replicates):
             replicates = read_weights(frame, list(self.replicates), main)
-        return Domain(plan.on_rows(rows, main, replicates))
+        return plan.on_rows(rows, main, replicates)
 
     def refined(self, data: Any, plan: Plan, names: list[Hashable]) -> tuple[Layout, Table, Plan]:
         """The same design, with a table that also tells the columns `names` apart."""
         assert self.lookup is not None and self.counts is not None
-        layout, table = replace(self, keys=list(dict.fromkeys([*self.keys, *names]))).scan(data, bool(self.replicates))
+        layout, table = replace(self, keys=list(dict.fromkeys([*self.keys, *names]))).scan(
+            data, bool(self.replicates)
+        )
         rows, (counts, main, *more) = self.lookup.find(table.labels[self.keys]), table.sums.T
         main = counts * (plan.base_weights / self.counts)[rows] if self.weights is None else main
         return layout, table, plan.on_rows(rows, main, FileWeights(tuple(more)))
@@ -107,7 +132,10 @@ def tally(domain: Domain) -> tuple[Any, ...]:
 
 @dataclass(frozen=True, eq=False)
 class SpreadDomain(AnyDomain):
-    """The rows of `parts`, among `everyone` in the design. `known` is their `tally`, if a pass has found it."""
+    """The rows of `parts`, among `everyone` in the design.
+
+    `known` is their `tally`, if a pass has found it.
+    """
 
     plan: Plan
     everyone: Parts[Domain]

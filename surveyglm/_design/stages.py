@@ -56,7 +56,9 @@ class Stage:
 
     def on_rows(self, rows: Array) -> Stage:
         """The stage for other rows, each of which is in the unit or pool of one of these."""
-        return replace(self, pool=self.pool[rows]) if self.unit is None else replace(self, unit=self.unit[rows])
+        return (
+            replace(self, pool=self.pool[rows]) if self.unit is None else replace(self, unit=self.unit[rows])
+        )
 
     def is_averaged(self, rule: str) -> bool:
         """Whether `rule` fills in for lonely pools."""

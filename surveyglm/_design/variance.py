@@ -30,13 +30,19 @@ class Scores:
     further columns, which `to_estimates` subtracts.
     """
 
-    def __init__(self, weights: Array, calibrations: Sequence[Calibration], estimator: Estimator[Any], outside: Outside) -> None:
-        self.estimator, self.unit, self.outside = estimator, unit_of(weights), outside() if calibrations else []
+    def __init__(
+        self, weights: Array, calibrations: Sequence[Calibration], estimator: Estimator[Any], outside: Outside
+    ) -> None:
+        self.estimator, self.unit, self.outside = (
+            estimator,
+            unit_of(weights),
+            outside() if calibrations else [],
+        )
         self.is_sparse, self.n_scores = estimator.stored is not None, estimator.width
         if (count := sum(len(step.controls.totals) for step in calibrations)) * self.n_scores > _MAX_SLOPES:
             raise SurveyError(
-                f"{self.n_scores:,} estimates by {count:,} calibration totals pass the limit of {_MAX_SLOPES:,}. "
-                "Estimate a part of the domains at a time, with subset=."
+                f"{self.n_scores:,} estimates by {count:,} calibration totals pass the limit of "
+                f"{_MAX_SLOPES:,}. Estimate a part of the domains at a time, with subset=."
             )
         self.slopes: dict[int, Array] = {}
         for j in reversed(range(len(calibrations))):  # the chain rule undoes the last calibration first
@@ -50,7 +56,10 @@ class Scores:
     def _reduce(self, matrix: Array, through: Callable[[Array], Array] = np.negative) -> Array:
         if len(matrix) == self.n_scores:
             return matrix
-        return matrix[: self.n_scores] + through(np.vstack(list(self.slopes.values())).T) @ matrix[self.n_scores :]
+        return (
+            matrix[: self.n_scores]
+            + through(np.vstack(list(self.slopes.values())).T) @ matrix[self.n_scores :]
+        )
 
     def to_estimates(self, matrix: Array) -> Array:
         """Map rows for the columns that are summed to rows for the estimates."""
@@ -60,7 +69,9 @@ class Scores:
         """The estimates' covariance from that of the columns that are summed."""
         if self.estimator.factored:
             scale = self.to_estimates(np.ones((self.n_scores, 1)))[:, 0]
-            return Factored.of(Term(products, scale, np.vstack(list(self.slopes.values())) if self.slopes else None))
+            return Factored.of(
+                Term(products, scale, np.vstack(list(self.slopes.values())) if self.slopes else None)
+            )
         squares = products.toarray()
         rounding = 1e-14 * self._reduce(np.sqrt(np.abs(squares.diagonal())), np.abs) ** 2
         residual = without_rounding(self._reduce(self._reduce(squares).T), rounding)
@@ -88,13 +99,17 @@ class Scores:
         estimator, sizes = self.estimator, (self.estimator.stored or self.n_scores, max(at_least, 256))
 
         def own(part: Any) -> Any:
-            return function(part.domain, self._residual(part.domain, estimator.scores(part).scaled(self._factors(part))))
+            return function(
+                part.domain, self._residual(part.domain, estimator.scores(part).scaled(self._factors(part)))
+            )
 
         total = estimator.parts.sum(own, *sizes)
         for sign, parts in self.outside if self.slopes else ():
             more = parts.sum(lambda part: function(part.domain, self._residual(part.domain, None)), *sizes)
             if more is not None:
-                total = add(total, tuple(sign * each for each in more) if isinstance(more, tuple) else sign * more)
+                total = add(
+                    total, tuple(sign * each for each in more) if isinstance(more, tuple) else sign * more
+                )
         return total
 
     def by_unit(self, depth: int, n_units: int) -> Any:
@@ -102,7 +117,9 @@ class Scores:
         estimator, size = self.estimator, n_units * self.n_scores
         at_least = max(min(size, _DENSE_LIMIT) // 4, n_units) if self.is_sparse else 4 * n_units
         if self.slopes or (self.is_sparse and size > _DENSE_LIMIT):
-            return self.sum(lambda at, block: _sums(block, at.plan.stages[depth].unit[at.rows], n_units), at_least)
+            return self.sum(
+                lambda at, block: _sums(block, at.plan.stages[depth].unit[at.rows], n_units), at_least
+            )
 
         def totals(part: Any) -> Array:
             units = part.domain.plan.stages[depth].unit[part.domain.rows]
@@ -117,19 +134,29 @@ def stage_covariance(stage: Stage, depth: int, multipliers: Array, scores: Score
     A lonely unit is measured from the mean of all units.
     """
     if stage.unit is None:
-        at_least = 4 * len(stage.size) if not scores.is_sparse else min(len(stage.size) * scores.n_scores, _DENSE_LIMIT)
+        at_least = (
+            4 * len(stage.size)
+            if not scores.is_sparse
+            else min(len(stage.size) * scores.n_scores, _DENSE_LIMIT)
+        )
 
         def over_rows(function: Callable[[Array, Any], Any]) -> Any:
-            return scores.sum(lambda at, block: function(at.plan.stages[depth].pool[at.rows], block), at_least)
+            return scores.sum(
+                lambda at, block: function(at.plan.stages[depth].pool[at.rows], block), at_least
+            )
 
         return scores.covariance(_scatter(stage, multipliers, over_rows, keep_units=False))
     totals = scores.by_unit(depth, len(stage.pool))
     if sparse.issparse(totals):
-        return scores.covariance(_scatter(stage, multipliers, lambda f: f(stage.pool, totals), keep_units=True))
+        return scores.covariance(
+            _scatter(stage, multipliers, lambda f: f(stage.pool, totals), keep_units=True)
+        )
     means = group_sums(totals, stage.pool, len(stage.size)) / stage.size[:, None]
     means[stage.size == 1] = totals.mean(axis=0)
     # Whatever cancels does so before the squares are taken, which keeps twice the digits.
-    deviations = scores.to_estimates(scale_rows(totals - means[stage.pool], np.sqrt(multipliers)[stage.pool]).T)
+    deviations = scores.to_estimates(
+        scale_rows(totals - means[stage.pool], np.sqrt(multipliers)[stage.pool]).T
+    )
     return squares_of(deviations.T, scores.estimator.factored)
 
 
@@ -142,7 +169,10 @@ def squares_of(deviations: Array, factored: bool) -> Array | Factored:
 
 
 def _scatter(
-    stage: Stage, multipliers: Array, over_units: Callable[[Callable[[Array, Any], Any]], Any], keep_units: bool
+    stage: Stage,
+    multipliers: Array,
+    over_units: Callable[[Callable[[Array, Any], Any]], Any],
+    keep_units: bool,
 ) -> Products:
     """The same sum, where `over_units` adds up a function of blocks of units' pools and totals.
 
@@ -164,7 +194,9 @@ def _scatter(
 
     own, rest = over_units(squares)
     rows, signs = [rest], [-multipliers * share]
-    if pull := multipliers @ lonely:  # the lonely units' squares about their own mean, and its about the grand one
+    if (
+        pull := multipliers @ lonely
+    ):  # the lonely units' squares about their own mean, and its about the grand one
         center = (multipliers * lonely) @ totals / pull
         rows.append(np.array([center, center - np.ones(n_pools) @ totals / stage.size.sum()]))
         signs.append(np.array([-pull, pull]))

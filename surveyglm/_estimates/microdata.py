@@ -41,9 +41,7 @@ class Observed(RowRecord):
 def check_cell_count(count: int, sizes: dict[Hashable, int], remedy: str, limit: int = MAX_COLUMNS) -> None:
     if count > limit:
         detail = listing(f"{name} has {size:,} levels" for name, size in sizes.items())
-        raise SurveyError(
-            f"There would be {count:,} cells, and the limit is {limit:,} ({detail}). {remedy}"
-        )
+        raise SurveyError(f"There would be {count:,} cells, and the limit is {limit:,} ({detail}). {remedy}")
 
 
 def confined_note(cells: pd.DataFrame, support: Support) -> list[str]:

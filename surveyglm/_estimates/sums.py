@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -23,19 +24,28 @@ class Values(RowRecord):
 
     values: Array
     domain: Domain
-    cells: Array | None = None
+    cells: Any = None
 
 
 def weighted_means(parts: Parts[P], values: Callable[[P], Array], width: int) -> Estimator[P]:
     """The means of `width` columns of `values`."""
-    sums, total = parts.sum(lambda part: (part.domain.weights @ values(part), part.domain.weights.sum()), width)
+    sums, total = parts.sum(
+        lambda part: (part.domain.weights @ values(part), part.domain.weights.sum()), width
+    )
     means = sums / total
     replicate = ByTotals[P](
         lambda part: Matrix(np.column_stack([values(part) - means, np.ones(len(part.domain))])),
         width + 1,
         lambda totals: means + divide(totals[:, :-1], totals[:, -1:], fill=np.nan),
     )
-    return Estimator(means, parts, lambda part: Matrix(values(part) - means), width, lambda totals: totals / total, replicate)
+    return Estimator(
+        means,
+        parts,
+        lambda part: Matrix(values(part) - means),
+        width,
+        lambda totals: totals / total,
+        replicate,
+    )
 
 
 def cell_means(parts: Parts[Values], sums: Array, means: Array) -> Estimator[Values]:
@@ -43,7 +53,6 @@ def cell_means(parts: Parts[Values], sums: Array, means: Array) -> Estimator[Val
     k = len(sums)
 
     def cells(part: Values) -> Array:
-        assert part.cells is not None
         return part.cells
 
     def scores(part: Values) -> Matrix:
@@ -54,4 +63,15 @@ def cell_means(parts: Parts[Values], sums: Array, means: Array) -> Estimator[Val
         2 * k,
         lambda totals: means + divide(totals[:, :k], totals[:, k:], fill=np.nan),
     )
-    return Estimator(means, parts, scores, k, lambda totals: totals / sums[:, None], replicate, None, 2, cells, k > FACTORED_FROM)
+    return Estimator(
+        means,
+        parts,
+        scores,
+        k,
+        lambda totals: totals / sums[:, None],
+        replicate,
+        None,
+        2,
+        cells,
+        k > FACTORED_FROM,
+    )

@@ -59,7 +59,9 @@ class Parsed:
         return " + ".join(each.name for each in self.left)
 
 
-def parse_formula(formula: Any, frame: pd.DataFrame, scope: Mapping[str, Any], response: bool | None) -> Parsed:
+def parse_formula(
+    formula: Any, frame: pd.DataFrame, scope: Mapping[str, Any], response: bool | None
+) -> Parsed:
     if not isinstance(formula, str):
         raise SurveyError(f"The formula must be a string, not {type(formula).__name__}.")
     try:
@@ -104,8 +106,8 @@ def build(
 
     Missing rows go first, so that transforms and factor levels see only the rows that are fitted. Only what
     goes by position, as a lag does, sees the whole frame. With `bare_factors` a bare variable is a factor
-    whatever its dtype, and inside ``I()`` an ordered factor is its score. With `wide`, a factor of many levels
-    stays as codes.
+    whatever its dtype, and inside ``I()`` an ordered factor is its score. With `wide`, a factor of many
+    levels stays as codes.
     """
     scope = caller_namespace()
     parsed = parse_formula(formula, frame, scope, response)
@@ -167,8 +169,12 @@ def assemble(formula: str, parsed: Parsed, found: Evaluated, binary: bool, wide:
     coded = {name: _code(*found.learned[each]) for name, each in parsed.right.items()}
     coding = Coding(formula, {name: factor for name, (factor, _) in coded.items()}, parsed.terms)
     coding.check_size()
-    exog = coding.filler(wide).fill({name: values for name, (_, values) in coded.items()}, int(found.mask.sum()))
-    outcome = read_response(found.response_columns(parsed.left), parsed.response, binary) if parsed.left else None
+    exog = coding.filler(wide).fill(
+        {name: values for name, (_, values) in coded.items()}, int(found.mask.sum())
+    )
+    outcome = (
+        read_response(found.response_columns(parsed.left), parsed.response, binary) if parsed.left else None
+    )
     return Built(coding, exog, found.mask, _own_copies(coding, exog, found.data), outcome)
 
 
@@ -225,7 +231,9 @@ def _no_rows(given: Mapping[str, Any], keep: Array) -> SurveyError:
     return NoRowsError(f"No rows are left: all {keep.sum():,} have a missing value ({worst}).")
 
 
-def learn(expression: Expression, data: Mapping[str, Any], n_rows: int, bare: bool) -> tuple[Factor, Value]:
+def learn(
+    expression: Expression, data: Mapping[str, Any], n_rows: int, bare: bool = False
+) -> tuple[Factor, Value]:
     scored = None
     if bare and expression.name.startswith("I(") and not set("'\"") & set(expression.code):
         scored = {name: _scores(data[name], name) for name in expression.variables}

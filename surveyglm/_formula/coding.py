@@ -270,7 +270,7 @@ class Coding:
         return {}
 
     def filler(self, wide: bool = False, among: frozenset[str] | None = None) -> Filler:
-        """What fills the matrix: with `wide` factors as codes, or only the terms that have a factor `among` some."""
+        """What fills the matrix, with `wide` factors as codes; or only the terms of the factors `among`."""
         if (wide, among) not in self._fillers:
             self._fillers[wide, among] = Filler(self.design_info, wide, among)
         return self._fillers[wide, among]
@@ -288,7 +288,9 @@ class Coding:
 
     def code(self, data: Mapping[str, Any], n_rows: int, wide: bool = False) -> Exog:
         """The model matrix of variables that are plain and complete."""
-        return self.filler(wide).fill({name: each.coded(data, n_rows) for name, each in self.factors.items()}, n_rows)
+        return self.filler(wide).fill(
+            {name: each.coded(data, n_rows) for name, each in self.factors.items()}, n_rows
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         """What goes to a worker. Patsy's objects refuse to be pickled."""

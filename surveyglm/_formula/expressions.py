@@ -78,6 +78,11 @@ class Expression:
         """Whether this is a variable as it stands, perhaps marked as a factor."""
         return self.code in ("_v0", "C(_v0)")
 
+    @property
+    def n_passes(self) -> int:
+        """How often stateful transforms must see the rows before this can be evaluated."""
+        return 0 if self.is_plain else self._prepare()[2]
+
     def learn(self, data: Mapping[str, Any]) -> dict[str, Any]:
         """Run stateful transforms, such as ``center``, over the data and return what they learned."""
         factor, state, n_passes = self._prepare()

@@ -25,7 +25,10 @@ _MAX_DENSE, _FEW_COLUMNS = 1_000_000_000, 200
 
 @dataclass(frozen=True, eq=False)
 class _Subterm:
-    """Factors whose columns are multiplied. `positions` has an axis for each. A numeric one has no contrast."""
+    """Factors whose columns are multiplied.
+
+    `positions` has an axis for each. A numeric one has no contrast.
+    """
 
     names: list[str]
     contrasts: list[Array | None]
@@ -75,8 +78,15 @@ def _subterms(info: patsy.DesignInfo) -> Iterator[_Subterm]:
     start = 0
     for each in itertools.chain.from_iterable(info.term_codings.values()):
         contrasts = [getattr(each.contrast_matrices.get(f), "matrix", None) for f in each.factors]
-        shape = [info.factor_infos[f].num_columns if c is None else c.shape[1] for f, c in zip(each.factors, contrasts, strict=True)]
-        yield _Subterm([f.name() for f in each.factors], contrasts, start + np.arange(each.num_columns).reshape(shape, order="F"))
+        shape = [
+            info.factor_infos[f].num_columns if c is None else c.shape[1]
+            for f, c in zip(each.factors, contrasts, strict=True)
+        ]
+        yield _Subterm(
+            [f.name() for f in each.factors],
+            contrasts,
+            start + np.arange(each.num_columns).reshape(shape, order="F"),
+        )
         start += each.num_columns
 
 
@@ -95,21 +105,27 @@ class Filler:
         width, least = len(info.column_names), 0 if among is not None else _WIDE if wide else np.inf
         used = [each for each in _subterms(info) if among is None or among & set(each.names)]
         self.names = list(dict.fromkeys(name for each in used for name in each.names))
-        self.dense = [(each, pick) for each in used if each.n_contrasts <= least for pick in each.picks(False)]
+        self.dense = [
+            (each, pick) for each in used if each.n_contrasts <= least for pick in each.picks(False)
+        ]
         self.coded = [(each, pick) for each in used if each.n_contrasts > least for pick in each.picks(True)]
         self.filled, self.coding = np.zeros(width, dtype=bool), None
         for each in used:
             self.filled[each.positions] = True
         if self.coded or among is not None:
-            placed = sparse.csr_array(sparse.identity(width))[np.array([each.positions[pick] for each, pick in self.dense], int)]
-            self.coding = sparse.csr_array(sparse.vstack([placed, *(each.coding(pick, width) for each, pick in self.coded)]))
+            placed = sparse.csr_array(sparse.identity(width))[
+                np.array([each.positions[pick] for each, pick in self.dense], int)
+            ]
+            self.coding = sparse.csr_array(
+                sparse.vstack([placed, *(each.coding(pick, width) for each, pick in self.coded)])
+            )
 
     def fill(self, values: Mapping[str, Array], n_rows: int) -> Exog:
         """`values` has each factor's numeric matrix or codes. A row with the code -1 is NaN."""
         if len(self.dense) > _FEW_COLUMNS and n_rows * len(self.dense) > _MAX_DENSE:
             raise SurveyError(
-                f"{n_rows:,} rows by {len(self.dense):,} columns pass the limit of {_MAX_DENSE:,} numbers. Only "
-                "SurveyGLM keeps a factor of many levels as codes. Merge levels, or use fewer terms."
+                f"{n_rows:,} rows by {len(self.dense):,} columns pass the limit of {_MAX_DENSE:,} numbers. "
+                "Only SurveyGLM keeps a factor of many levels as codes. Merge levels, or use fewer terms."
             )
         out, gaps = np.empty((n_rows, len(self.dense)), order="F"), np.zeros(n_rows, dtype=bool)
 
@@ -117,7 +133,7 @@ class Filler:
             for target, (each, pick) in zip(out.T, self.dense, strict=True):
                 target[rows] = each.product(values, pick, rows) if pick else 1
 
-        parts = list(blocks(n_rows, 4))
+        parts = list(blocks(n_rows, 16))
         list(in_threads(fill_dense, parts) if len(parts) > 1 else map(fill_dense, parts))
         for name in self.names:
             if values[name].ndim == 1:

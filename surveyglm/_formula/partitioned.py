@@ -18,12 +18,12 @@ from patsy.state import Center, Standardize
 from .._base import columns, grouping
 from .._base.arrays import Array
 from .._base.errors import NO_ROWS, NoRowsError, caller_namespace, warn
-from .._base.parts import Parts
 from .._base.partitions import Partitions, is_dask, needs_memory, stack
+from .._base.parts import Parts
 from .building import Built, Evaluated, Parsed, assemble, build, evaluate, learn, parse_formula
 from .coding import MAX_COLUMNS, Coding, Factor, Value, too_large
 from .expressions import Expression
-from .reach import goes_by_position, is_row_wise
+from .reach import is_row_wise, names_other_rows
 from .response import Response, read_response
 
 T = TypeVar("T")
@@ -39,7 +39,10 @@ def all_variables(formula: str, shape: pd.DataFrame) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class _Witness:
-    """Some `rows`, with the `labels` and `numbers` to be shown. Those with `keys` up to `cut` are the sample."""
+    """Some `rows`, with the `labels` and `numbers` to be shown.
+
+    Those with `keys` up to `cut` are the sample.
+    """
 
     rows: pd.DataFrame
     labels: pd.DataFrame
@@ -69,7 +72,10 @@ class _Witness:
 
 @dataclass(frozen=True, eq=False)
 class Reader:
-    """Builds any rows by what the witness taught. `outcomes` finds the value of a response that has labels."""
+    """Builds any rows by what the witness taught.
+
+    `outcomes` finds the value of a response that has labels.
+    """
 
     parsed: Parsed
     factors: dict[str, Factor]
@@ -88,7 +94,9 @@ class Reader:
         found, values = self.evaluate(frame, keep), {}
         for name, each in self.parsed.right.items():
             value = found.learned[each][1]
-            values[name] = self.coding.factors[name].codes(value.labels) if value.numbers is None else value.numbers
+            values[name] = (
+                self.coding.factors[name].codes(value.labels) if value.numbers is None else value.numbers
+            )
         left = found.response_columns(self.parsed.left)
         if self.outcomes is None:
             response = read_response(left, self.parsed.response, self.binary)
@@ -96,12 +104,21 @@ class Reader:
             lookup, seen = self.outcomes
             response = replace(seen, values=seen.values[lookup.find(left[0].to_frame())])
         exog = self.coding.filler(wide=True).fill(values, len(response.values))
-        return Built(self.coding, exog, found.mask, {name: found.data[name] for name in self.coding.variables}, response)
+        return Built(
+            self.coding,
+            exog,
+            found.mask,
+            {name: found.data[name] for name in self.coding.variables},
+            response,
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Learned:
-    """A formula's `reader` and its `witness`. `more` is the sum that was asked for, if the same pass could tell."""
+    """A formula's `reader` and its `witness`.
+
+    `more` is the sum that was asked for, if the same pass could tell.
+    """
 
     reader: Reader
     witness: pd.DataFrame
@@ -119,13 +136,16 @@ def learn_from_parts(
     binary: bool = False,
     also: Callable[[T, Array], Any] = lambda part, mask: None,
 ) -> Learned:
-    """`read` gives a part's frame and the rows to keep. `also` is summed over the parts and their fitted rows."""
+    """`read` gives a part's frame and the rows to keep.
+
+    `also` is summed over the parts and their fitted rows.
+    """
     parsed = parse_formula(formula, shape, caller_namespace(), True)
     for each in parsed.expressions:
-        if goes_by_position(each) or any(map(is_dask, each.namespace.values())):
+        if names_other_rows(each) or any(map(is_dask, each.namespace.values())):
             raise _across_rows(each)
     # What has to learn first, as a spline does, cannot be evaluated yet. Its variables stand in for it.
-    stateful = [each for each in parsed.expressions if each._prepare()[2]]
+    stateful = [each for each in parsed.expressions if each.n_passes]
     ready = [each for each in parsed.expressions if each not in stateful]
     ready += [Expression(name, "_v0", (name,), {}) for each in stateful for name in each.variables]
     quota = 4 * SAMPLE_SIZE // parts.count + 100
@@ -138,21 +158,28 @@ def learn_from_parts(
             return len(frame), int(keep.sum()), dropped, None, None
         return len(frame), int(keep.sum()), dropped, _witness(frame, found, quota), also(part, found.mask)
 
-    n_rows, n_kept, dropped, witness, more = parts.reduce(look) or (None,) * 5
+    n_rows, n_kept, dropped, witness, more = parts.reduce(look) or (0, 0, Counter(), None, None)
     if witness is None:
         raise NoRowsError(NO_ROWS)
     rows = witness.rows.reset_index(drop=True)
-    found = evaluate(parsed.expressions, rows, np.ones(len(rows), dtype=bool), {}, lambda *given: learn(*given, False))
+    found = evaluate(parsed.expressions, rows, np.ones(len(rows), dtype=bool), {}, learn)
     replace(found, undefined=dropped + found.undefined).warn_of_undefined()
     reader, notes = _reader(formula, parsed, found, binary), []
     if stateful and witness.cut < 1:
         reader, sampled = _with_exact_moments(reader, stateful, parts, read)
-        notes = [f"{each.name} took its knots or centring from a seeded sample of {len(rows):,} rows." for each in sampled]
+        notes = [
+            f"{each.name} took its knots or centring from a seeded sample of {len(rows):,} rows."
+            for each in sampled
+        ]
     return Learned(reader, rows, notes, n_rows, n_kept, None if stateful else more)
 
 
 def builder(
-    formula: str, parts: Parts[T], shape: pd.DataFrame, read: Callable[[T], tuple[pd.DataFrame, Array]], binary: bool = False
+    formula: str,
+    parts: Parts[T],
+    shape: pd.DataFrame,
+    read: Callable[[T], tuple[pd.DataFrame, Array]],
+    binary: bool = False,
 ) -> tuple[Callable[[T], Built], Built]:
     """What builds each part, wherever they are, as a function for `map`; and some rows that are built."""
     if not isinstance(parts, Partitions):
@@ -166,7 +193,9 @@ def builder(
 
 
 def _across_rows(expression: Expression) -> Exception:
-    return needs_memory(f"{expression.name} looks across rows, so it", "Compute it as a column before fitting")
+    return needs_memory(
+        f"{expression.name} looks across rows, so it", "Compute it as a column before fitting"
+    )
 
 
 def _stateless(expression: Expression, data: Mapping[str, Any], n_rows: int) -> tuple[Factor, Value]:
@@ -182,7 +211,9 @@ def _witness(frame: pd.DataFrame, found: Evaluated, quota: int) -> _Witness:
     numbers = [column for value in values.values() if value.numbers is not None for column in value.numbers.T]
     positions = np.flatnonzero(found.mask)
     n, rng = len(positions), np.random.default_rng(len(positions))
-    whole = _Witness(frame, pd.DataFrame(labels, pd.RangeIndex(n)), np.reshape(numbers, (-1, n)), rng.random(n), 1.0)
+    whole = _Witness(
+        frame, pd.DataFrame(labels, pd.RangeIndex(n)), np.reshape(numbers, (-1, n)), rng.random(n), 1.0
+    )
     return whole.thinned(min(quota, SAMPLE_SIZE), positions)
 
 
@@ -190,30 +221,56 @@ def _reader(formula: str, parsed: Parsed, found: Evaluated, binary: bool) -> Rea
     for each, (factor, _) in found.learned.items():
         if not factor.row_wise:
             raise _across_rows(each)
-    built, left, outcomes = assemble(formula, parsed, found, binary, True), found.response_columns(parsed.left), None
+    built, left, outcomes = (
+        assemble(formula, parsed, found, binary, True),
+        found.response_columns(parsed.left),
+        None,
+    )
     if len(left) == 1 and (columns.is_categorical(left[0]) or left[0].dtype.kind not in "biuf"):
         outcomes = grouping.Lookup(left[0].to_frame()), built.response
-    return Reader(parsed, {each.name: factor for each, (factor, _) in found.learned.items()}, built.coding, binary, outcomes)
+    return Reader(
+        parsed,
+        {each.name: factor for each, (factor, _) in found.learned.items()},
+        built.coding,
+        binary,
+        outcomes,
+    )
 
 
 def _with_exact_moments(
-    reader: Reader, stateful: list[Expression], parts: Partitions[T], read: Callable[[T], tuple[pd.DataFrame, Array]]
+    reader: Reader,
+    stateful: list[Expression],
+    parts: Partitions[T],
+    read: Callable[[T], tuple[pd.DataFrame, Array]],
 ) -> tuple[Reader, list[Expression]]:
-    """`reader` with the means and deviations of all rows, and the expressions that still rest on the sample."""
+    """`reader` with the means and deviations of all rows, and what still rests on the sample."""
     first = {each: reader.factors[each.name].transforms for each in stateful}
-    exact = [e for e in stateful if e._prepare()[2] == 1 and all(type(t) in (Center, Standardize) for t in first[e].values())]
+    exact = [
+        e
+        for e in stateful
+        if e.n_passes == 1 and all(type(t) in (Center, Standardize) for t in first[e].values())
+    ]
     if not exact:
         return reader, stateful
-    names, centers = [each.name for each in exact], [{key: _moments(t, 0)[1] / _moments(t, 0)[0] for key, t in first[e].items()} for e in exact]
+    names, centers = (
+        [each.name for each in exact],
+        [{key: _moments(t, 0)[1] / _moments(t, 0)[0] for key, t in first[e].items()} for e in exact],
+    )
 
     def sums(part: T) -> tuple[Any, ...]:
         data = reader.evaluate(*read(part)).data
         learned = [reader.factors[name].expression.learn(data) for name in names]
-        return tuple(tuple(_moments(own[key], c) for key, c in about.items()) for own, about in zip(learned, centers, strict=True))
+        return tuple(
+            tuple(_moments(own[key], c) for key, c in about.items())
+            for own, about in zip(learned, centers, strict=True)
+        )
 
     factors, coded = dict(reader.factors), dict(reader.coding.factors)
     for each, about, found in zip(exact, centers, parts.reduce(sums), strict=True):
-        transforms = {key: _from_moments(first[each][key], c, *own) for (key, c), own in zip(about.items(), found, strict=True)}
+        transforms = {
+            key: _from_moments(first[each][key], c, *own)
+            for (key, c), own in zip(about.items(), found, strict=True)
+        }
         for holder in (held for held in (factors, coded) if each.name in held):
             holder[each.name] = replace(holder[each.name], transforms=transforms)
     made = replace(reader, factors=factors, coding=replace(reader.coding, factors=coded))

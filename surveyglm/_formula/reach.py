@@ -63,6 +63,17 @@ def handles_missing(expression: Expression) -> bool:
     return any(name in _OF_MISSING for name, _ in _calls(expression))
 
 
+def names_other_rows(expression: Expression) -> bool:
+    """Whether the code calls something that is known to look across rows."""
+    for name, call in _calls(expression):
+        bins = [*call.args[1:2], *(each.value for each in call.keywords if each.arg == "bins")]
+        if name == "cut" and any(isinstance(each, ast.Constant) for each in bins):
+            return True
+        if name.removeprefix("nan") in _OVER_ROWS | BY_POSITION:
+            return True
+    return expression.by_position
+
+
 def is_row_wise(factor: Factor, value: Value, data: Mapping[str, Any]) -> bool:
     """Whether a row keeps its value in any company, as it does not under ``I(x - x.min())``.
 
@@ -72,12 +83,8 @@ def is_row_wise(factor: Factor, value: Value, data: Mapping[str, Any]) -> bool:
     expression = factor.expression
     if expression.is_plain:
         return True
-    for name, call in _calls(expression):
-        bins = [*call.args[1:2], *(each.value for each in call.keywords if each.arg == "bins")]
-        if name == "cut" and any(isinstance(each, ast.Constant) for each in bins):
-            return False
-        if name.removeprefix("nan") in _OVER_ROWS | BY_POSITION:
-            return False
+    if names_other_rows(expression):
+        return False
     used = {name: data[name] for name in expression.variables}
     probe = factor if value.numbers is not None else replace(factor, levels=[])
     return all(_holds_apart(probe, value, used, rows) for rows in _telling_rows(value, used))

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Array, blocks, root
-from .._base.matrix import Exog, ModelMatrix, as_array
 from .._base.errors import SurveyError, UntestableError
+from .._base.matrix import Exog, ModelMatrix, as_array
 from .._base.records import record
 from .._numerics.cones import in_cone
 from .._numerics.linalg import column_norms, span
-from .._numerics.problem import Problem
+from .._numerics.problem import Block, Problem
 from .._numerics.separation import drifts, ways_to_diverge
 from .._numerics.solution import Solution
 from .._numerics.sums import Sums
@@ -77,14 +77,13 @@ class Coefficients:
         if not isinstance(exog, ModelMatrix):
             return self._drift(exog @ self.basis)
         drift = exog @ (self.basis @ self.diverging)
-        return np.where(np.abs(drift) <= 1e-7 * exog.sizes(np.abs(self.basis) @ np.abs(self.diverging)), 0.0, drift)
+        return np.where(
+            np.abs(drift) <= 1e-7 * exog.sizes(np.abs(self.basis) @ np.abs(self.diverging)), 0.0, drift
+        )
 
     def at_edges(self, problem: Problem, solution: Solution) -> Coefficients:
         """Record how the rows of a GLM lie on a wall, or diverge."""
-        constant, cone = np.zeros(problem.width) if solution.n_on_wall else None, None
-        for _ in range(2 if solution.n_on_wall and not problem.n_groups else 0):  # the second round refines
-            point = problem.point(constant)
-            constant = constant + Sums(problem, lambda b, at=point: (1 - b.change(at), np.ones(len(b)), None)).step
+        constant, cone = _constant(problem) if solution.n_on_wall else None, None
         if self.diverging.size and not problem.n_groups:
             cone = ways_to_diverge(problem, drifts(problem, self.diverging, 1e-7), self.diverging.shape[1])
         return replace(self, constant=constant, cone=cone)
@@ -100,8 +99,12 @@ class Coefficients:
 
         They are infinite where every way of diverging agrees, and NaN where the ways differ.
         """
-        parts = blocks(len(eta), self.diverging.shape[1] if isinstance(exog, ModelMatrix) else len(self.theta), 20_000)
-        return np.concatenate([eta[:0], *(self._limits(self.drift_of(exog[rows]), eta[rows]) for rows in parts)])
+        parts = blocks(
+            len(eta), self.diverging.shape[1] if isinstance(exog, ModelMatrix) else len(self.theta), 20_000
+        )
+        return np.concatenate(
+            [eta[:0], *(self._limits(self.drift_of(exog[rows]), eta[rows]) for rows in parts)]
+        )
 
     def _limits(self, drift: Array, eta: Array) -> Array:
         rows = np.flatnonzero(drift.any(axis=1) & ~np.isnan(eta))
@@ -177,3 +180,15 @@ class Coefficients:
                 "so has no sampling variance. Merge the categories in which the response does not vary."
             )
         return Contrasts.of(working, working @ self.theta - values, self.cov, self.root)
+
+
+def _constant(problem: Problem) -> Array:
+    """The least-squares coefficients of a column of ones. Absorbed groups leave nothing of it."""
+    found = np.zeros(problem.width)
+
+    def terms(block: Block) -> tuple[Array, Array, None]:
+        return 1 - block.change(problem.point(found)), np.ones(len(block)), None
+
+    for _ in range(0 if problem.n_groups else 2):  # the second round takes back what rounding left
+        found += Sums(problem, terms).step
+    return found

@@ -9,7 +9,15 @@ from scipy import linalg, sparse
 
 from .._base.arrays import Array
 from .._base.matrix import Matrix
-from .linalg import CollinearError, echelon, gram_is_sound, inverse_root, null_directions, takes_part, triangle
+from .linalg import (
+    CollinearError,
+    echelon,
+    gram_is_sound,
+    inverse_root,
+    null_directions,
+    takes_part,
+    triangle,
+)
 from .problem import Block, Problem, Profile
 from .sums import Sums, cross_products
 
@@ -31,7 +39,9 @@ class Conditioned:
 
 
 def _is_too_wide(problem: Problem) -> bool:
-    return problem.width > 2 * problem.profile.stored and problem.width * problem.profile.n_rows > _DENSE_LIMIT
+    return (
+        problem.width > 2 * problem.profile.stored and problem.width * problem.profile.n_rows > _DENSE_LIMIT
+    )
 
 
 def factor_of(problem: Problem, sums: Sums, norms: Array) -> Array:
@@ -82,7 +92,9 @@ def condition(problem: Problem) -> Conditioned:
             return Conditioned(problem, np.eye(problem.width), means)
     basis, changed = _orthogonalising(problem, sums, norms)
     raw = problem.stored(basis[:, changed])
-    parts = problem.parts.map(lambda b: replace(b, x=Matrix(_product(b.x, raw), () if changed.all() else b.x.coded)))
+    parts = problem.parts.map(
+        lambda b: replace(b, x=Matrix(_product(b.x, raw), () if changed.all() else b.x.coded))
+    )
     coding = None
     if not changed.all():
         coding = sparse.lil_array(problem.coding)
@@ -113,11 +125,17 @@ def _orthogonalising(problem: Problem, sums: Sums, norms: Array) -> tuple[Array,
         basis[np.ix_(~changed, changed)] = -root @ (root.T @ sums.information[np.ix_(~changed, changed)])
     if changed.any():
         centers = sums.centers @ basis[:, changed] if problem.n_groups else None
-        factor = stacked_factor(problem if changed.all() else problem.within(basis[:, changed]), centers, norms[changed])
+        factor = stacked_factor(
+            problem if changed.all() else problem.within(basis[:, changed]), centers, norms[changed]
+        )
         null = null_directions(factor)
         if null.size:
-            raise CollinearError(takes_part(basis[:, changed] @ (null / norms[changed, None]) * norms[:, None]))
-        basis[:, changed] = basis[:, changed] @ (linalg.solve_triangular(factor, np.eye(len(factor))) / norms[changed, None])
+            raise CollinearError(
+                takes_part(basis[:, changed] @ (null / norms[changed, None]) * norms[:, None])
+            )
+        basis[:, changed] = basis[:, changed] @ (
+            linalg.solve_triangular(factor, np.eye(len(factor))) / norms[changed, None]
+        )
     return basis, changed
 
 

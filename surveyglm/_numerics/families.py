@@ -146,7 +146,9 @@ class _Binomial(Kernel):
         return y * lower.slope + rest * upper.slope, -(y * lower.bend + rest * upper.bend)
 
     def deviances(self, y: Array, eta: Array) -> Array:
-        best = special.xlogy(y, y) + special.xlogy(1 - y, 1 - y)
+        best = special.xlogy(y, y) + special.xlogy(1 - y, 1 - y) if (y * (1 - y)).any() else 0.0
+        if self.is_canonical:
+            return 2 * (best + np.log1p(np.exp(-np.abs(eta))) + np.abs(eta) * np.where(eta > 0, 1 - y, y))
         return 2 * (best - y * self.curve.lower(eta).log - (1 - y) * self.curve.upper(eta).log)
 
 

@@ -55,7 +55,10 @@ def _cholesky(matrix: Array) -> Array | None:
 
 def gram_is_sound(gram: Array, norms: Array) -> bool:
     """Whether columns with these cross-products, over `norms`, lose no digit that matters in them."""
-    return not len(gram) or _cholesky(gram / np.outer(norms, norms) - _WELL_CONDITIONED * np.eye(len(gram))) is not None
+    return (
+        not len(gram)
+        or _cholesky(gram / np.outer(norms, norms) - _WELL_CONDITIONED * np.eye(len(gram))) is not None
+    )
 
 
 def is_well_conditioned(matrix: Array, norms: Array, keep: Array | None = None) -> bool:
@@ -113,7 +116,9 @@ def inverse_root(information: Array, space: Array | None = None) -> tuple[Array,
     if len(unit) and (factor := _cholesky(unit)) is not None:
         root = linalg.lapack.dtrtri(factor)[0]
         if np.einsum("ij,ij->", root, root) < 1e13:  # so no eigenvalue is near the bound below
-            return (scale[:, None] * root if space is None else space @ (scale[:, None] * root)), np.ones(len(unit))
+            return (scale[:, None] * root if space is None else space @ (scale[:, None] * root)), np.ones(
+                len(unit)
+            )
     values, vectors = np.linalg.eigh(unit)
     kept = np.abs(values) > 1e-15 * np.abs(values).max(initial=0)
     root = scale[:, None] * vectors[:, kept] / np.sqrt(np.abs(values[kept]))

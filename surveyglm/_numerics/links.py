@@ -115,6 +115,13 @@ class _Logit(_Symmetric):
         mu += 1
         return np.reciprocal(mu, out=mu)
 
+    def slope(self, eta: Array) -> Array:
+        odds = np.exp(-np.abs(eta))
+        return odds / (1 + odds) ** 2
+
+    def bend(self, eta: Array) -> Array:
+        return self.slope(eta) * (1 - 2 * self.mean(eta))
+
     def lower(self, eta: Array) -> Tail:
         rest = self.mean(-eta)
         return Tail(special.log_expit(eta), rest, -rest * self.mean(eta))

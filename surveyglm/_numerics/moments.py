@@ -35,7 +35,9 @@ class Moments:
     concentration: Array | None = None
 
 
-def decompose(parts: Parts[T], read: Callable[[T], tuple[Array, Array, Array]], n_groups: int, width: int) -> Moments:
+def decompose(
+    parts: Parts[T], read: Callable[[T], tuple[Array, Array, Array]], n_groups: int, width: int
+) -> Moments:
     """Split a covariance by groups. `read` gives a block's values, weights of a modest size, and groups."""
 
     def totals(block: T) -> tuple[Array, ...]:

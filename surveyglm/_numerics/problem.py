@@ -92,7 +92,9 @@ class Profile:
         n, squares, mass, total, size, stored = (parts.glance(1) if parts.is_lazy else parts).sum(sums, 16)
         unit, grow = 1.0 if kernel.is_binomial else float(size / n) or 1.0, n_rows / n
         typical = float(total / mass) if mass else 0.0
-        return cls(n_rows, squares * grow, mass * grow, typical, unit, kernel.curve.scale(unit), int(stored.value))
+        return cls(
+            n_rows, squares * grow, mass * grow, typical, unit, kernel.curve.scale(unit), int(stored.value)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,11 +117,17 @@ class Problem:
     norms: Array = field(init=False)
 
     def __post_init__(self) -> None:
-        squares = self.profile.squares if self.coding is None else self.profile.squares @ (self.coding * self.coding)
+        squares = (
+            self.profile.squares
+            if self.coding is None
+            else self.profile.squares @ (self.coding * self.coding)
+        )
         object.__setattr__(self, "norms", np.sqrt(np.where(squares > 0, squares, 1.0)))
 
     @classmethod
-    def of(cls, parts: Parts[Block], family: Any, n_rows: int, coding: Any = None, n_groups: int = 0) -> Problem:
+    def of(
+        cls, parts: Parts[Block], family: Any, n_rows: int, coding: Any = None, n_groups: int = 0
+    ) -> Problem:
         kernel = kernel_of(family)
         return cls(parts, kernel, Profile.of(parts, kernel, n_rows), coding, n_groups)
 
@@ -143,7 +151,7 @@ class Problem:
         return replace(self, coding=self.stored(directions))
 
     def sum(self, function: Callable[[Block], Any], width: int = 0) -> Any:
-        """A pass over the rows, in blocks that outweigh the cross-products and sums by group that they give."""
+        """A pass over the rows, in blocks that outweigh the sums that each one gives."""
         columns = len(self.profile.squares)
         at_least = max(4 * self.n_groups, (columns + self.n_groups) * columns // 4) if not width else 256
         return self.parts.sum(_quiet(function), width or self.profile.stored, at_least)
@@ -160,7 +168,11 @@ class Problem:
 
     def columns(self, block: Block, centers: Array | None = None) -> Array:
         """A block's rows of the model matrix as an array, less their groups' `centers`."""
-        x = block.x.dense if self.coding is None else self.own(block.x.tocsr() if block.x.coded else block.x.dense)
+        x = (
+            block.x.dense
+            if self.coding is None
+            else self.own(block.x.tocsr() if block.x.coded else block.x.dense)
+        )
         x = x if isinstance(x, np.ndarray) else x.toarray()
         return x if centers is None or block.groups is None else x - centers[block.groups]
 
@@ -190,7 +202,9 @@ class Problem:
         point = self.point(params)
 
         def total(b: Block) -> float:
-            return float(b.by_trials(b.w) @ self.kernel.deviances(b.y, self.by_wall(b.y, b.linear(point), 0.0)))
+            return float(
+                b.by_trials(b.w) @ self.kernel.deviances(b.y, self.by_wall(b.y, b.linear(point), 0.0))
+            )
 
         return self.sum(total, self.profile.stored)
 

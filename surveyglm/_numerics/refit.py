@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.arrays import Array, blocks, divide
+from .._base.arrays import Array, divide
 from .._base.replicates import Replicates
 from .linalg import beyond, inverse_root
 from .problem import Block, Choice, Problem
@@ -32,7 +32,11 @@ def refit(problem: Problem, full: Solution, replicates: Replicates[Block]) -> tu
     stalled, partial = np.ones(replicates.count, dtype=bool), 0
     problem = replace(problem, parts=replicates.parts)
     regular = full.converged and full.root.size and not (full.n_on_wall or full.is_saddle)
-    if regular and not problem.n_groups and replicates.count * len(problem.profile.squares) ** 2 <= _MAX_INFORMATION:
+    if (
+        regular
+        and not problem.n_groups
+        and replicates.count * len(problem.profile.squares) ** 2 <= _MAX_INFORMATION
+    ):
         with np.errstate(all="ignore"):  # a replicate that overflows has stalled
             stalled = _step_together(problem, full, replicates, params)
     for r in np.flatnonzero(stalled).tolist():

@@ -7,13 +7,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from .._base.arrays import Array, divide
 from .._base.parts import Largest
-from .cones import distinct_rows, shortest_solution
 from .conditioning import unseen_directions
+from .cones import distinct_rows, shortest_solution
 from .linalg import complement
 from .problem import Block, Choice, Problem
 from .sums import cross_products
@@ -50,7 +51,9 @@ def drifts(problem: Problem, basis: Array, tolerance: float) -> Callable[[Block]
 
     def drift(b: Block) -> Array:
         moves, sizes = b.change(points), replace(b, x=abs(b.x)).change(np.abs(points))
-        moves *= (np.abs(moves) > tolerance * sizes) * problem.kernel.outward(problem.kernel.edge(b.y))[:, None]
+        moves *= (np.abs(moves) > tolerance * sizes) * problem.kernel.outward(problem.kernel.edge(b.y))[
+            :, None
+        ]
         return divide(moves, np.linalg.norm(moves, axis=1, keepdims=True))
 
     return drift
@@ -78,12 +81,16 @@ def find_separation(problem: Problem, suspects: Choice) -> Separation | None:
         return None
     drift, open_ways = drifts(problem, basis, 1e-9), np.eye(basis.shape[1])
     ways = ways_to_diverge(problem.where(suspects), drift, basis.shape[1])
+
+    def moves(heading: Array, least: float, block: Block) -> Array:
+        return suspects(block) & (drift(block) @ heading > least / 2)
+
     while ways is not None and (moved := np.linalg.norm(ways, axis=1) > 1e-9).any():
         ways = ways[moved]
         found, contradicting = shortest_solution(ways, np.linalg.norm(ways, axis=1))
         if found is not None and (ways @ found > 0).all():
             heading, least = open_ways @ found, (ways @ found).min()
-            return Separation(lambda b: suspects(b) & (drift(b) @ heading > least / 2), basis @ heading)
+            return Separation(partial(moves, heading, least), basis @ heading)
         if found is not None:
             return None
         free = complement(ways[contradicting].T)  # those rows hold each other back

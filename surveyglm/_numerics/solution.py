@@ -97,7 +97,8 @@ def examine(problem: Problem, params: Array, diverging: Array, known: Evaluation
     spanned = factor_of(pinned, held, problem.norms)
     spanned = (spanned[np.abs(spanned).max(axis=1) > 1e-11] * problem.norms).T
     space = vanishing_on(np.hstack([fixed, spanned]), 1 / problem.norms)
-    # Rows just off the wall expect far more information than they give, which would shrink the errors manyfold.
+    # Rows just off the wall expect far more information than they give, which would shrink the errors
+    # manyfold.
     for each in (Evaluation(free, params, "observed"), sums):
         information, centers = each.information, None
         if problem.n_groups:  # a row on a wall has infinite information, so it alone sets its group's centre

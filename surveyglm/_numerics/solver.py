@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._base.arrays import Array
+from .._base.errors import NoRowsError
 from .._base.parts import Largest
 from .conditioning import unseen_directions
 from .linalg import vanishing_on
@@ -49,7 +51,11 @@ class _Summit:
 
 
 def solve(
-    problem: Problem, start: Array | None = None, max_iterations: int = MAX_ITERATIONS, tolerance: float = TOLERANCE, unseen: Array | None = None
+    problem: Problem,
+    start: Array | None = None,
+    max_iterations: int = MAX_ITERATIONS,
+    tolerance: float = TOLERANCE,
+    unseen: Array | None = None,
 ) -> Solution:
     """Maximise the weighted quasi-likelihood, over means within their range.
 
@@ -60,7 +66,9 @@ def solve(
     unseen = np.zeros((problem.width, 0)) if unseen is None else unseen
     with np.errstate(all="ignore"):  # a point outside the range is found by `is_valid`
         end = _climb(_begin(problem, start, unseen), unseen, max_iterations, tolerance)
-        found = examine(problem, end.params, end.diverging, end.sums if problem.kernel.is_canonical else None)
+        # With many rows, the sums from before the last step save a pass, at an error of about 1e-9.
+        reuse = problem.kernel.is_canonical and problem.profile.n_rows > 3 * _PILOT_ROWS
+        found = examine(problem, end.params, end.diverging, end.sums if reuse else None)
     return replace(found, step=end.step[: problem.width], converged=end.converged, iterations=end.iterations)
 
 
@@ -95,7 +103,7 @@ def _climb(sums: Evaluation, unseen: Array, budget: int, tolerance: float) -> _S
 
 
 def _suspects(sums: Evaluation, stuck: bool) -> Choice:
-    """The rows that may be separated: those near their edge, or once the climb is stuck, all that have one."""
+    """The rows that may be separated: those near their edge, or if the climb is stuck, all with one."""
     problem, point = sums.problem, sums.problem.point(sums.params)
     return lambda b: np.isinf(problem.kernel.edge(b.y)) if stuck else problem.near_edge(b.y, b.linear(point))
 
@@ -106,7 +114,9 @@ def _climb_without(separation: Separation, sums: Evaluation, budget: int, tolera
     unseen = unseen_directions(others)
     end = _Summit(sums.params, 0 * sums.params, unseen, True, 0)
     if others.parts.reduce(len):
-        end = _climb(_steer(others, sums.params, _space(others, unseen), sums.extent), unseen, budget, tolerance)
+        end = _climb(
+            _steer(others, sums.params, _space(others, unseen), sums.extent), unseen, budget, tolerance
+        )
     return replace(end, params=separation.pushed(sums.problem, end.params), sums=None)
 
 
@@ -154,7 +164,8 @@ def _begin(problem: Problem, start: Array | None, unseen: Array) -> Evaluation:
     if start is not None and (sums := _steer(problem, start, space)).is_valid:
         return sums
     if (pilot := _pilot(problem)) is not None:
-        # A far row that the pilot missed can make its fit absurd, and the step from it then promises too much.
+        # A far row that the pilot missed can make its fit absurd, and the step from it then promises too
+        # much.
         sums = _steer(problem, pilot, space)
         if sums.is_valid and sums.gradient @ sums.step < profile.unit * profile.mass:
             return sums
@@ -171,7 +182,11 @@ def _begin(problem: Problem, start: Array | None, unseen: Array) -> Evaluation:
 
 def _pilot(problem: Problem) -> Array | None:
     n_rows = max(_PILOT_ROWS, 200 * problem.width)
-    if problem.n_groups or problem.kernel.is_linear or (problem.profile.n_rows < 3 * n_rows and not problem.parts.is_lazy):
+    if (
+        problem.n_groups
+        or problem.kernel.is_linear
+        or (problem.profile.n_rows < 3 * n_rows and not problem.parts.is_lazy)
+    ):
         return None
     few = problem.parts.glance(n_rows)
     if not few.value:
@@ -181,11 +196,21 @@ def _pilot(problem: Problem) -> Array | None:
         found = solve(replace(problem, parts=few, profile=profile), max_iterations=8, tolerance=0.05)
     except NoStartError:
         return None
-    return found.params if found.converged and not found.diverging.size else None
+    if not found.converged or found.diverging.size:
+        return None
+    if (some := problem.parts.some()) is not None:
+        # One step on a tenth of the partitions saves a pass, if they differ from the sample only by its
+        # noise.
+        noise = 10 * problem.width * max(found.pearson / profile.n_rows, not problem.kernel.has_dispersion)
+        with contextlib.suppress(NoRowsError):
+            sums = Evaluation(replace(problem, parts=some), found.params, "observed")
+            if sums.is_valid and sums.is_concave and sums.step @ found.information @ sums.step < noise:
+                return found.params + sums.step
+    return found.params
 
 
 def _regress(problem: Problem, share: float, space: Array | None) -> Array:
-    """One weighted least-squares step from means that lie a `share` of the way from their average to the data."""
+    """One weighted least-squares step from means a `share` of the way from the average to the data."""
     kernel, typical = problem.kernel, problem.profile.typical
 
     def terms(b: Block) -> tuple[Array, Array, None]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Array, divide
+from .._base.errors import NO_ROWS, NoRowsError
 from .._base.parts import Largest
 from .linalg import inverse_root
 from .problem import ON_WALL, Block, Problem
@@ -18,11 +19,13 @@ _WALL_SLACK = 1e-10
 
 
 class Sums:
-    """Sums over all rows of a factor for the score and one for the information, which `terms` gives for a block.
+    """The score and information, from the factor of each that `terms` gives for a block's rows.
 
     `terms` also gives a tuple of anything else to add up, which becomes `more`. Steps keep to the span of the
     columns of `space`, if it is given.
     """
+
+    group_weight: Array
 
     def __init__(
         self, problem: Problem, terms: Callable[[Block], tuple[Array, Array, Any]], space: Array | None = None
@@ -37,7 +40,9 @@ class Sums:
                 by_group = *totals, block.x.by_group(block.groups, g, information)
             return block.x.totals(score), block.x.gram(information), by_group, more
 
-        gradient, cross, by_group, self.more = problem.sum(add)
+        if (found := problem.sum(add)) is None:
+            raise NoRowsError(NO_ROWS)
+        gradient, cross, by_group, self.more = found
         of_groups, self.group_weight, group_cross = by_group or (np.zeros(0), np.zeros(0), None)
         self.problem, self.space = problem, space
         self.gradient = np.concatenate([problem.own(gradient), of_groups])
@@ -105,9 +110,18 @@ class Evaluation(Sums):
     """
 
     def __init__(
-        self, problem: Problem, params: Array, kind: str, space: Array | None = None, extent: Array | None = None
+        self,
+        problem: Problem,
+        params: Array,
+        kind: str,
+        space: Array | None = None,
+        extent: Array | None = None,
     ) -> None:
-        kernel, point, measure = problem.kernel, problem.point(params), problem.parts.is_lazy and extent is None
+        kernel, point, measure = (
+            problem.kernel,
+            problem.point(params),
+            problem.parts.is_lazy and extent is None,
+        )
 
         def terms(b: Block) -> tuple[Array, Array, Any]:
             eta, w, outside, pearson = b.linear(point), b.by_trials(b.w), 0, 0.0

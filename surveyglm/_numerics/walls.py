@@ -1,4 +1,7 @@
-"""Responses on an edge of their range that the link reaches, as the identity does. The maximum may lie on it."""
+"""Responses on an edge of their range that the link reaches, as the identity does.
+
+The maximum may lie on it.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +29,9 @@ class _Limits:
     room: Array
 
     def __add__(self, other: _Limits) -> _Limits:
-        return _Limits(*(np.concatenate(pair) for pair in zip(vars(self).values(), vars(other).values(), strict=True)))
+        return _Limits(
+            *(np.concatenate(pair) for pair in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
 
     def excess(self, step: Array) -> Array:
         p = self.x.shape[1]
@@ -34,7 +39,10 @@ class _Limits:
 
 
 def _broken(problem: Problem, params: Array, step: Array, clearance: float, slack: float) -> _Limits | None:
-    """The limits that `step` passes the most. Without `clearance`, only a response on a wall's edge has one."""
+    """The limits that `step` passes the most.
+
+    Without `clearance`, only a response on a wall's edge has one.
+    """
     kernel, point, move = problem.kernel, problem.point(params), problem.point(step)
 
     def worst(b: Block) -> _Limits | None:
@@ -56,7 +64,11 @@ def _broken(problem: Problem, params: Array, step: Array, clearance: float, slac
 
 
 def _nearest_within(
-    problem: Problem, params: Array, step: Array, clearance: float, back: Callable[[_Limits, Array], Array | None]
+    problem: Problem,
+    params: Array,
+    step: Array,
+    clearance: float,
+    back: Callable[[_Limits, Array], Array | None],
 ) -> Array:
     """The step that `back` finds, given ever more of the limits that an earlier answer passed."""
     limits, found = None, step
@@ -95,7 +107,9 @@ def step_within_walls(sums: Evaluation) -> Array:
 
     def back(limits: _Limits, excess: Array) -> Array | None:
         # In these coordinates the quadratic is a sphere, so the answer is the nearest point within the walls.
-        inward = -limits.sign[:, None] * ((limits.x - sums.centers[limits.groups] if len(spread) else limits.x) @ root)
+        inward = -limits.sign[:, None] * (
+            (limits.x - sums.centers[limits.groups] if len(spread) else limits.x) @ root
+        )
         if len(spread):
             where = np.arange(len(excess)), limits.groups
             own = sparse.csr_array((-limits.sign * spread[limits.groups], where), (len(excess), len(spread)))

@@ -10,6 +10,7 @@ import json
 import os
 import pickle
 import pickletools
+import re
 import struct
 import subprocess
 import sys
@@ -25,7 +26,7 @@ from statsmodels.distributions import ECDF
 import surveyglm as sg
 from surveyglm._base import records
 from tests.estimators import MODELS
-from tests.helpers import REFERENCE, STRATIFIED, close, glm
+from tests.helpers import MAKERS, REFERENCE, STRATIFIED, close, glm, survey
 from tests.properties.hostile import listening
 from tests.reference.save_samples import numbers
 
@@ -38,6 +39,21 @@ def test_files_of_every_format_version_open(version):
     for name, each in saved.items():
         close(numbers(each), expected[name], 1e-8)
         assert str(each.summary())
+
+
+def test_plain_pickles_of_the_first_release_open():
+    """Designs, covariance matrices and the like had no saved form.
+
+    Each is kept with its printout, from pandas 2.
+    """
+    saved = pickle.loads(gzip.decompress((REFERENCE / "plain_v1.pickle.gz").read_bytes()))
+    loaded, data = {name: pickle.loads(content) for name, (content, _) in saved.items()}, survey()
+    for name, each in loaded.items():
+        assert re.findall(r"\d\.\d{4}", str(each)) == re.findall(r"\d\.\d{4}", saved[name][1])
+    design = MAKERS["raked"](data)
+    close(MODELS["glm"](data, loaded["design"]).bse, MODELS["glm"](data, design).bse, 1e-9)
+    moments = sg.SurveyCovariance.from_data(data, ["x", "z", "u"], design=design)
+    close(*(each.by_stratum()[2].corr_estimates("within").bse for each in (loaded["cov"], moments)), 1e-9)
 
 
 def test_the_sample_covers_every_kind_of_record():

@@ -6,15 +6,17 @@ Run it once for a new format version. Never write over the files of a version th
 import gzip
 import json
 import pickle
+from unittest import mock
 
 import numpy as np
 import statsmodels.api as sm
 
 import surveyglm as sg
 from surveyglm._base.records import FORMAT_VERSION
+from surveyglm._estimates import sums
 from surveyglm._inference.estimates import Estimates
 from tests.estimators import MODELS
-from tests.helpers import MAKERS, REFERENCE, glm, survey
+from tests.helpers import MAKERS, MARGINS, REFERENCE, glm, survey
 
 DESIGNS = {
     "glm": "sdr_raked",
@@ -44,6 +46,11 @@ def samples():
     out["pooled"] = sg.pool(
         [glm("z ~ a", data, MAKERS["stratified"](data), subset=f"c != {c}") for c in (1, 2, 3)]
     )
+    out["coded"] = glm("z ~ a + C(level)", data.assign(level=data.index % 20), MAKERS["weighted"](data))
+    with mock.patch.object(sums, "FACTORED_FROM", 0):
+        out["factored"] = sg.DomainMeans.from_data(
+            data, "z", "a", design=MAKERS["weighted"](data).rake(MARGINS)
+        )
     return {**out, "table": table, "means": means, "test": table.test_independence()}
 
 
@@ -58,7 +65,7 @@ def numbers(saved):
         return [*saved.deff, saved.test_independence().pvalue, *shares]
     parts = [saved.params, saved.bse, saved.deff, [saved.test_terms("a").pvalue]]
     if not isinstance(saved, sg.DomainMeans):
-        parts.append(saved.predict(survey().dropna().head()))
+        parts.append(saved.predict(survey().dropna().head().assign(level=3)))
         if saved.model.exog is not None:
             parts += [saved.model.fit().bse, saved.fittedvalues[:3]]
     return np.concatenate(parts).tolist()

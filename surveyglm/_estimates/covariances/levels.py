@@ -34,7 +34,10 @@ class Measured(RowRecord):
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """Variables on a domain's rows, less a `shift` that keeps them accurate. Without groups `n_groups` is 0."""
+    """Variables on a domain's rows, less a `shift` that keeps them accurate.
+
+    Without groups `n_groups` is 0.
+    """
 
     names: list[Hashable]
     parts: Parts[Measured]
@@ -47,7 +50,12 @@ class Levels:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "values" in state:  # as a pickle of format 1 has it
             values, groups, n = state.pop("values").T, state.pop("groups"), state["domain"].n
-            part = Measured(values, state["domain"], np.zeros(n, np.intp) if groups is None else groups, pd.DataFrame(index=range(n)))
+            part = Measured(
+                values,
+                state["domain"],
+                np.zeros(n, np.intp) if groups is None else groups,
+                pd.DataFrame(index=range(n)),
+            )
             state.update(parts=Parts(part), n_groups=0 if groups is None else int(groups.max()) + 1)
         vars(self).update(state)
 
@@ -79,12 +87,24 @@ class Levels:
         if not present.all():
             number = np.cumsum(present) - 1
             parts = parts.map(lambda part: replace(part, groups=number[part.groups]))
-        return replace(self, parts=parts, domain=self.domain.of(parts), n_groups=self.n_groups and int(present.sum()))
+        return replace(
+            self, parts=parts, domain=self.domain.of(parts), n_groups=self.n_groups and int(present.sum())
+        )
 
-    def decompose(self, parts: Parts[Measured], weights: Callable[[Measured], Array] | None = None, n_groups: int | None = None) -> Moments:
+    def decompose(
+        self,
+        parts: Parts[Measured],
+        weights: Callable[[Measured], Array] | None = None,
+        n_groups: int | None = None,
+    ) -> Moments:
         """The moments of `parts`, under their own weights or others, and with this many groups or its own."""
         unit, read = self._unit, weights or (lambda part: part.domain.weights)
-        return decompose(parts, lambda part: (part.values, read(part) / unit, part.groups), n_groups or max(self.n_groups, 1), len(self.names))
+        return decompose(
+            parts,
+            lambda part: (part.values, read(part) / unit, part.groups),
+            n_groups or max(self.n_groups, 1),
+            len(self.names),
+        )
 
     @property
     def _unit(self) -> float:
@@ -173,7 +193,10 @@ class Levels:
                 deviations = values - moments.group_means.take(codes, axis=1)
                 out += within_mix * stretch * ((left @ deviations) * (right @ deviations) - within[:, None])
             if within_mix and stretch != 1 and moments.concentration is not None:
-                own = 2 * part.domain.weights / unit / moments.group_weights[codes] - moments.concentration[codes]
+                own = (
+                    2 * part.domain.weights / unit / moments.group_weights[codes]
+                    - moments.concentration[codes]
+                )
                 out += within_mix * stretch**2 * np.outer(within, own - moments.noise)
             return Matrix(out.T)
 
@@ -188,4 +211,6 @@ class Levels:
             return np.array([one(batch, r) for r in range(batch.count)])
 
         estimate = function(self.matrix(level))
-        return self.domain.covariance(Estimator(estimate, self.parts, scores, len(left), lambda t: jacobian @ t / total, replicate))
+        return self.domain.covariance(
+            Estimator(estimate, self.parts, scores, len(left), lambda t: jacobian @ t / total, replicate)
+        )

@@ -191,7 +191,10 @@ class Discriminants(Printable):
 def discriminants(levels: Levels, level: str, codes: Array, classes: pd.Index) -> Discriminants:
     """Fisher's functions are the canonical variates of the variables against the classes' indicators."""
     k, part = len(levels.names), levels.parts.value
-    names, weights = [*levels.names, *(f"{classes.name}={label}" for label in classes[1:])], part.domain.weights
+    names, weights = (
+        [*levels.names, *(f"{classes.name}={label}" for label in classes[1:])],
+        part.domain.weights,
+    )
     indicators = [codes == c for c in range(1, len(classes))]
     joint = levels.with_variables(names, lambda _: (codes >= 0, [*part.values.T, *indicators]))
     found = canonical_correlations(joint, level, list(range(k)), list(range(k, len(names))))

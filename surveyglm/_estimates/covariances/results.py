@@ -16,10 +16,18 @@ from ..._base.errors import SurveyError, listing, reworded, warn
 from ..._base.partitions import needs_memory
 from ..._base.parts import Parts
 from ..._base.summary import Facts, Printable, Summary, format_df, row_facts
-from ..._design import Located, count_rows, group_columns, group_reader, has_clusters, is_spread, locate_parts, stratum_reader
+from ..._design import (
+    Located,
+    count_rows,
+    group_columns,
+    group_reader,
+    has_clusters,
+    is_spread,
+    locate_parts,
+    stratum_reader,
+)
 from ..._formula import builder
 from ..._inference.estimates import Estimates
-from ..._numerics.moments import decompose
 from . import multivariate
 from .levels import LEVELS, Levels, Measured
 from .multivariate import CanonicalCorrelations, Discriminants, LevelRegression, PrincipalComponents
@@ -102,9 +110,13 @@ class SurveyCovariance(Printable):
         read_groups, read_strata = group_reader(design, groups, "groups"), stratum_reader(design)
 
         def complete(part: Located) -> tuple[Located, Array, list[Array], pd.DataFrame]:
-            values = [columns.numbers(columns.column(part.frame, name, "variables"), "variables") for name in names]
+            values = [
+                columns.numbers(columns.column(part.frame, name, "variables"), "variables") for name in names
+            ]
             labels = read_groups(part)
-            mask = part.keep & ~columns.incomplete(labels) & ~np.any([np.isnan(each) for each in values], axis=0)
+            mask = (
+                part.keep & ~columns.incomplete(labels) & ~np.any([np.isnan(each) for each in values], axis=0)
+            )
             part.domain.restrict(mask)
             values = values if mask.all() else [each[mask] for each in values]
             for name, each in zip(names, values, strict=True):
@@ -116,13 +128,30 @@ class SurveyCovariance(Printable):
 
         def measured(found: tuple[Located, Array, list[Array], pd.DataFrame]) -> Measured:
             (part, mask, values, _), strata = found, read_strata(found[0])
-            return Measured(np.array(values).T, part.domain.restrict(mask), codes(found), strata if mask.all() else strata[mask])
+            return Measured(
+                np.array(values).T,
+                part.domain.restrict(mask),
+                codes(found),
+                strata if mask.all() else strata[mask],
+            )
 
-        levels = Levels(names, used.map(measured), np.zeros(0), whole, len(labels) * bool(by), bias_correction, noise_correction).centred()
+        levels = Levels(
+            names,
+            used.map(measured),
+            np.zeros(0),
+            whole,
+            len(labels) * bool(by),
+            bias_correction,
+            noise_correction,
+        ).centred()
         facts = [("Design", whole.describe()), *[("Groups", f"{len(labels):,}, by {listing(by)}")] * bool(by)]
         facts += row_facts(*count_rows(located), levels.domain.n)
-        kept = (None, None) if used.is_lazy else (located.value.frame.copy(deep=False), np.flatnonzero(used.value[1]))
-        made = cls(levels, *kept, facts)
+        frame, rows = (
+            (None, None)
+            if used.is_lazy
+            else (located.value.frame.copy(deep=False), np.flatnonzero(used.value[1]))
+        )
+        made = cls(levels, frame, rows, facts)
         constant = levels.matrix("total").diagonal() == 0
         if constant.any():
             warn(
@@ -151,7 +180,10 @@ class SurveyCovariance(Printable):
     def shares(self) -> pd.DataFrame:
         """The share of each variable's variance that lies within groups, between them, and between strata."""
         levels = self._levels
-        total, parts = levels.matrix("total").diagonal(), {level: levels.matrix(level).diagonal() for level in LEVELS[1:]}
+        total, parts = (
+            levels.matrix("total").diagonal(),
+            {level: levels.matrix(level).diagonal() for level in LEVELS[1:]},
+        )
         strata = levels.parts.map(lambda part: replace(part, groups=part.domain.strata()))
         n_strata = strata.reduce(lambda part: int(part.groups.max()) + 1, max)
         parts["between_strata"] = levels.decompose(strata, None, n_strata).between.diagonal()
@@ -199,7 +231,11 @@ class SurveyCovariance(Printable):
             raise SurveyError("The design shows no strata. Analyse a part of the sample with subset=.")
         for code, label in enumerate(grouping.as_index(labels)):
             own = levels.restrict(lambda part, code=code: codes(part) == code)  # type: ignore[misc]
-            facts = [("Stratum", grouping.describe_row(labels.iloc[code])), self._facts[0], ("Rows used", f"{own.domain.n:,}")]
+            facts = [
+                ("Stratum", grouping.describe_row(labels.iloc[code])),
+                self._facts[0],
+                ("Rows used", f"{own.domain.n:,}"),
+            ]
             rows = None if self._rows is None else self._rows[codes(levels.parts.value) == code]
             out[label] = SurveyCovariance(own, self._frame, rows, facts)
         return out

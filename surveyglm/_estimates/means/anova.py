@@ -43,7 +43,9 @@ def term_contrasts(data: MeansData, terms: str | Sequence[str]) -> tuple[Array, 
         raise SurveyError(
             f"terms={terms!r} must be made of the factors {listing(names)}, as in 'a' or 'a:b'."
         )
-    check_cell_count(len(data.means), dict(data.labels.nunique()), "An analysis of variance needs their covariance.")
+    check_cell_count(
+        len(data.means), dict(data.labels.nunique()), "An analysis of variance needs their covariance."
+    )
     levels = [grouping.encode(series)[1] for _, series in data.labels.items()]
     sizes = dict(zip(names, map(len, levels), strict=True))
     if math.prod(sizes.values()) != len(data.labels):

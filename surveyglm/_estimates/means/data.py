@@ -93,13 +93,15 @@ class MeansData:
         assert self.factored is not None and self.support is not None
         if len(chosen) > MAX_COLUMNS:
             raise SurveyError(
-                f"This needs the covariance of {len(chosen):,} domains, and the limit is {MAX_COLUMNS:,}. Standard "
-                "errors and contrast() need none. For the rest, choose fewer domains with subset=."
+                f"This needs the covariance of {len(chosen):,} domains, and the limit is {MAX_COLUMNS:,}. "
+                "Standard errors and contrast() need none. For the rest, choose fewer domains with subset=."
             )
         fields = ("means", "unestimable", "variances", "unit", "counts", "shares")
         own: dict[str, Any] = {name: getattr(self, name)[chosen] for name in fields}
         labels, support = self.labels.iloc[chosen].reset_index(drop=True), self.support.among(chosen)
-        return replace(self, labels=labels, support=support, cov=self.factored.among(chosen), factored=None, **own)
+        return replace(
+            self, labels=labels, support=support, cov=self.factored.among(chosen), factored=None, **own
+        )
 
     def uncertainty(self, unit: Array | None = None) -> tuple[Array | None, Array | None]:
         """The covariance and the `known_variances`."""
@@ -133,7 +135,9 @@ def support_notes(labels: pd.DataFrame, support: Support) -> list[str]:
     ]
 
 
-def read_column(located: Parts[Located], response: Hashable, by: list[Hashable]) -> tuple[Response, Parts[Observed]]:
+def read_column(
+    located: Parts[Located], response: Hashable, by: list[Hashable]
+) -> tuple[Response, Parts[Observed]]:
     """The rows that have the column `response` and the factors `by`, and what that response is."""
 
     def usable(part: Located) -> Array:
@@ -152,7 +156,9 @@ def read_column(located: Parts[Located], response: Hashable, by: list[Hashable])
             whole = columns.plain(series.mask(columns.missing(series)))
             series = whole.astype("category") if whole.nunique() == 2 else series
         series = series if mask.all() else series[mask]
-        found = read_response([series], str(response), is_text and columns.is_categorical(series) and series.nunique() <= 2)
+        found = read_response(
+            [series], str(response), is_text and columns.is_categorical(series) and series.nunique() <= 2
+        )
         out[mask] = found.values
         return out, replace(found, values=out[:0])
 
@@ -160,9 +166,14 @@ def read_column(located: Parts[Located], response: Hashable, by: list[Hashable])
         return pd.DataFrame({"response": part.frame[response].array, "used": usable(part)}, copy=False)
 
     # Only labels need all rows to be understood.
-    dtype = located.reduce(lambda part: columns.column(part.frame, response, "response").dtype, lambda first, _: first)
+    dtype = located.reduce(
+        lambda part: columns.column(part.frame, response, "response").dtype, lambda first, _: first
+    )
     if is_numeric_dtype(dtype):
-        values, seen = lambda part: read(column(part))[0], Response(str(response), np.zeros(0), "True" if is_bool_dtype(dtype) else None)
+        values, seen = (
+            lambda part: read(column(part))[0],
+            Response(str(response), np.zeros(0), "True" if is_bool_dtype(dtype) else None),
+        )
     else:
         values, seen = located.learn(column, read)
 
@@ -181,28 +192,44 @@ def from_rows(
     check: Callable[[pd.DataFrame, int], None] = lambda labels, n_rows: None,
 ) -> MeansData:
     """The means of the `observed` values. `check` may refuse the domains, given the number of rows."""
-    (codes, labels), domain = observed.learn(lambda part: part.factors, grouping.read_groups), whole.of(observed)
+    (codes, labels), domain = (
+        observed.learn(lambda part: part.factors, grouping.read_groups),
+        whole.of(observed),
+    )
     check(labels, domain.n)
     if len(labels) > MAX_DOMAINS:
-        check_cell_count(len(labels), dict(labels.nunique()), "For a continuous regressor use SurveyGLM.", MAX_DOMAINS)
+        check_cell_count(
+            len(labels), dict(labels.nunique()), "For a continuous regressor use SurveyGLM.", MAX_DOMAINS
+        )
     parts, k = observed.map(lambda part: Values(part.values, part.domain, codes(part))), len(labels)
 
     def sizes(part: Values) -> tuple[Any, ...]:
         some = np.full(k, -np.inf)
         some[part.cells] = part.values
-        return np.bincount(part.cells, part.domain.weights, k), np.bincount(part.cells, minlength=k), Largest(some)
+        return (
+            np.bincount(part.cells, part.domain.weights, k),
+            np.bincount(part.cells, minlength=k),
+            Largest(some),
+        )
 
     def about(centers: Array, power: int) -> Array:
-        return parts.reduce(lambda p: np.bincount(p.cells, p.domain.weights * (p.values - centers[p.cells]) ** power, k))
+        return parts.reduce(
+            lambda p: np.bincount(p.cells, p.domain.weights * (p.values - centers[p.cells]) ** power, k)
+        )
 
     sums, counts, anchors = parts.reduce(sizes)
     if not sums.all():
-        raise SurveyError("Negative calibrated weights cancel the others in a domain, so it has no mean. Use rake().")
+        raise SurveyError(
+            "Negative calibrated weights cancel the others in a domain, so it has no mean. Use rake()."
+        )
     # Summing about a value of each cell keeps a constant cell exact, and a large mean accurate.
     means = anchors.value + about(anchors.value, 1) / sums
     unit = about(means, 2) / sums * divide(counts, counts - 1)
     estimator = cell_means(parts, sums, means)
-    covariance, support = domain.covariance(estimator), domain.cell_support(parts, operator.attrgetter("cells"), k)
+    covariance, support = (
+        domain.covariance(estimator),
+        domain.cell_support(parts, operator.attrgetter("cells"), k),
+    )
     cov, notes, alone = covariance.matrix, list(covariance.notes), support.alone
     if not domain.is_within_one_psu:
         alone = alone | np.isnan(cov.diagonal())

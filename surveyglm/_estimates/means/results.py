@@ -15,12 +15,11 @@ from ..._base.arrays import Array, divide, root
 from ..._base.errors import SurveyError, check_choice, warn
 from ..._base.summary import Summary, format_df
 from ..._design import count_rows, locate_parts
-from ..._formula import event_of, read_response
+from ..._formula import event_of
 from ..._inference.corrected import CorrectedTest, correct, tabulate
 from ..._inference.estimates import Estimates, level_caption
 from ..._inference.hypotheses import relative_eigenvalues
 from ..._inference.intervals import estimate_frame, limits
-from ..microdata import factor_frame
 from . import anova, published
 from .data import MeansData, from_rows, read_column
 
@@ -55,7 +54,7 @@ class DomainMeans(Estimates):
         self._data = data
         self._has_cov = data.factored is not None or data.uncertainty()[0] is not None
         unknown = np.where(data.unestimable, np.nan, 1.0)
-        cov = self._matrix() if data.factored is None else data.factored.scaled(unknown)
+        cov: Any = self._matrix() if data.factored is None else data.factored.scaled(unknown)
         index = grouping.as_index(data.labels) if data.labels.shape[1] else pd.Index([data.response])
         facts = [("Response", data.response), *data.facts]
         facts.append(("Design df", "unknown" if data.df is None else format_df(data.df)))
@@ -68,7 +67,9 @@ class DomainMeans(Estimates):
         cov, variances = data.uncertainty()
         if cov is None:
             cov = np.full((n, n), np.nan)
-            np.fill_diagonal(cov, np.nan if variances is None else np.where(data.is_rounded, np.nan, variances))
+            np.fill_diagonal(
+                cov, np.nan if variances is None else np.where(data.is_rounded, np.nan, variances)
+            )
         return np.where(data.unestimable[:, None] | data.unestimable, np.nan, cov)
 
     @classmethod

@@ -19,7 +19,15 @@ from ..._base.records import record
 from ..._base.summary import row_facts
 from ..._design import CellTotals, Located, Support, count_rows, locate_parts, unknown_covariance
 from ..._inference.cells import Cells, Grid
-from ..microdata import Observed, check_cell_count, confined_note, empty_level_notes, factor_frame, grid_labels, unused_factors
+from ..microdata import (
+    Observed,
+    check_cell_count,
+    confined_note,
+    empty_level_notes,
+    factor_frame,
+    grid_labels,
+    unused_factors,
+)
 from ..sums import Values
 
 
@@ -127,7 +135,9 @@ def from_data(data: Any, by: Any, design: Any, subset: Any) -> TableData:
     located, whole = locate_parts(design, data, subset, {"by": names})
 
     def observed(part: Located) -> Observed:
-        return Observed.of(part, part.keep & ~columns.incomplete(factor_frame(part.frame, names)), None, names)
+        return Observed.of(
+            part, part.keep & ~columns.incomplete(factor_frame(part.frame, names)), None, names
+        )
 
     def encode(factors: pd.DataFrame) -> tuple[Array, tuple[list[pd.Index], Grid, pd.DataFrame]]:
         codes, levels, grid = encode_grid(factors)
@@ -142,7 +152,9 @@ def from_data(data: Any, by: Any, design: Any, subset: Any) -> TableData:
                 f"{name} takes {len(found):,} values in {domain.n:,} rows. If it is continuous, cut it into "
                 "bands."
             )
-    sums, counts = parts.reduce(lambda part: (np.bincount(part.values, part.domain.weights, k), np.bincount(part.values, minlength=k)))
+    sums, counts = parts.reduce(
+        lambda part: (np.bincount(part.values, part.domain.weights, k), np.bincount(part.values, minlength=k))
+    )
     cells = operator.attrgetter("values")
     totals, support = domain.cell_totals(parts, cells, sums), domain.cell_support(parts, cells, k)
     if (totals.estimate < 0).any():

@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._base.arrays import Array, mapped_covariance
+from ..._base.matrix import Matrix
+from ..._base.parts import Parts
 from ..._base.records import record
 from ..._inference.cells import CellModel, Cells
 from ..._inference.closed_form import Hierarchy, closure
 from ..._inference.coefficients import Coefficients
-from ..._base.matrix import Matrix
-from ..._base.parts import Parts
 from ..._numerics.problem import Block, Problem
 from ..._numerics.solution import Solution
 from ..core.fitting import prepare, solve_submodel
-from ..core.model import Spec
+from .inputs import CellSpec
 
 
 @record("cell-details")
@@ -68,15 +68,17 @@ def coefficients_of(
     return found.at_edges(problem, solution)
 
 
-def submodel(spec: Spec, kept: list[int]) -> CellModel:
+def submodel(spec: CellSpec, kept: list[int]) -> CellModel:
     """The model with some of the columns, fitted."""
     assert spec.rows is not None
     cells = spec.rows.more.cells
     problem, _ = cell_problem(cells, spec.rows.matrix[:, kept], [spec.terms.names[j] for j in kept])
-    return CellModel(working_matrix(problem), fitted_cells(problem, solve_submodel(problem)), hierarchy(spec, kept))
+    return CellModel(
+        working_matrix(problem), fitted_cells(problem, solve_submodel(problem)), hierarchy(spec, kept)
+    )
 
 
-def hierarchy(spec: Spec, kept: list[int]) -> Hierarchy | None:
+def hierarchy(spec: CellSpec, kept: list[int]) -> Hierarchy | None:
     """Which margins of a complete table the columns `kept` fit exactly, and which they touch."""
     assert spec.rows is not None and spec.coding is not None
     grid, terms, factors = spec.rows.more.cells.grid, spec.terms, spec.coding.factors

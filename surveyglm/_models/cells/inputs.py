@@ -37,6 +37,9 @@ class CellRows:
     smallest: int | None
 
 
+CellSpec = Spec[Options, CellRows]
+
+
 def check_source(source: Any, kind: type, design: Any, **others: Any) -> bool:
     """Whether `source` is a ready estimate and not rows of data."""
     if isinstance(source, kind):
@@ -60,10 +63,18 @@ def build_on_cells(formula: str, labels: pd.DataFrame, keep: Array, bare_factors
 
 def make_spec(
     response: str, built: Built, rows: CellRows, nobs: Any, source: Any, facts: Any, options: Options
-) -> Spec:
+) -> CellSpec:
     index = grouping.as_index(rows.labels) if rows.labels.shape[1] else pd.Index([response])
     cells = ("Cells", f"{len(index):,}, by {listing(rows.labels.columns) or 'nothing'}")
     facts, held = [*facts, cells, *source.facts], Rows(rows.cells.observed, built.exog, index, rows)
     return Spec(
-        response, built.coding.terms, built.coding, nobs, source.df, facts, list(source.notes), options, held
+        response=response,
+        terms=built.coding.terms,
+        coding=built.coding,
+        nobs=nobs,
+        design_df=source.df,
+        facts=facts,
+        notes=list(source.notes),
+        options=options,
+        rows=held,
     )

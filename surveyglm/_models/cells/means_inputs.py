@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._base import columns, grouping
+from ..._base import columns
 from ..._base.arrays import Array, divide
 from ..._base.errors import SurveyError, check_choice, counted, listing, warn
 from ..._base.partitions import shape_of
@@ -22,13 +22,12 @@ from ..._formula.terms import split
 from ..._inference.cells import Cells
 from ..._numerics.families import Kernel, kernel_of
 from ..core.fitting import check_response, describe_family
-from ..core.model import Spec
-from .inputs import CellRows, Options, build_on_cells, check_source, make_spec
+from .inputs import CellRows, CellSpec, Options, build_on_cells, check_source, make_spec
 
 
 def domain_glm(
     formula: str, means: Any, design: Any, by: Any, subset: Any, family: Any, domain_weights: str
-) -> Spec:
+) -> CellSpec:
     check_choice("domain_weights", domain_weights, ("share", "sample"))
     kernel = kernel_of(family)
     if check_source(means, DomainMeans, design, by=by, subset=subset):
@@ -141,14 +140,21 @@ def _means_of_rows(formula: str, data: Any, design: Any, by: Any, subset: Any, b
     outside = [name for name in variables if name not in names]
     if outside:
         raise SurveyError(f"by must include every variable of the formula, and lacks {listing(outside)}.")
-    located, domain = locate_parts(design, data, subset, {"by": names, "The formula": all_variables(f"{left} ~ 1", shape) if is_spread(design, data) else []})
+    located, domain = locate_parts(
+        design,
+        data,
+        subset,
+        {"by": names, "The formula": all_variables(f"{left} ~ 1", shape) if is_spread(design, data) else []},
+    )
 
     def complete(part: Located) -> tuple[pd.DataFrame, Array]:
         return part.frame, part.keep & ~columns.incomplete(factor_frame(part.frame, names))
 
     make, seen = builder(f"{left} ~ 1", located, shape, complete, binary)
     if seen.response.trials is not None:
-        raise SurveyError("A model on cells takes one response for each row. For counts of trials use SurveyGLM.")
+        raise SurveyError(
+            "A model on cells takes one response for each row. For counts of trials use SurveyGLM."
+        )
 
     def observed(part: Located) -> Observed:
         built = make(part)
@@ -157,8 +163,9 @@ def _means_of_rows(formula: str, data: Any, design: Any, by: Any, subset: Any, b
     def check(labels: pd.DataFrame, n_rows: int) -> None:
         if len(labels) > n_rows / 2:
             raise SurveyError(
-                f"{counted(n_rows, 'row')} fall into {len(labels):,} cells, so most are a cell of their own. If "
-                f"{labels.nunique().idxmax() if names else 'a variable'} is continuous, use SurveyGLM, or cut it into bands."
+                f"{counted(n_rows, 'row')} fall into {len(labels):,} cells, so most are a cell of their own. "
+                f"If {labels.nunique().idxmax() if names else 'a variable'} is continuous, use SurveyGLM, or "
+                "cut it into bands."
             )
 
     return from_rows(seen.response, located.map(observed), domain, count_rows(located), check)

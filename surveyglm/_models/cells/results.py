@@ -21,8 +21,8 @@ from ..core.fitting import identify_family
 from ..core.prediction import Prediction
 from ..core.quasi import GLMResultsBase
 from ..core.refusals import refuses
-from ..core.results import unwrap
-from .estimation import cell_problem, hierarchy, sensitivity, submodel, working_matrix
+from ..core.results import Fit, unwrap
+from .estimation import Details, cell_problem, hierarchy, sensitivity, submodel, working_matrix
 
 
 @refuses(
@@ -41,6 +41,7 @@ class CellResults(GLMResultsBase):
     `deff_at` is ``"observed"``, or ``"fitted"`` to evaluate design effects at the null model's cells.
     """
 
+    _fit: Fit[Details]
     _instead_of_wald = rao_scott_advice("pearson")
 
     @property
@@ -202,7 +203,7 @@ class CellResults(GLMResultsBase):
 
     def _fit_tests(self) -> dict[str, Any]:
         if self.model._spec.rows is None:
-            return self._fit.details.fit_tests
+            return self._fit.details.fit_tests or {}
         if len(self._cells.observed) == len(self.params) or self._fit.df == 0:
             return {}
         evidence = {

@@ -17,11 +17,12 @@ from ..._estimates.tables.results import SurveyTable
 from ..._formula import formula_columns
 from ..._formula.terms import split
 from ..._numerics.linalg import contains, redundant
-from ..core.model import Spec
-from .inputs import CellRows, Options, build_on_cells, check_source, make_spec
+from .inputs import CellRows, CellSpec, Options, build_on_cells, check_source, make_spec
 
 
-def log_linear(formula: str, table: Any, design: Any, by: Any, subset: Any, structural_zeros: Any) -> Spec:
+def log_linear(
+    formula: str, table: Any, design: Any, by: Any, subset: Any, structural_zeros: Any
+) -> CellSpec:
     if isinstance(formula, str) and len(split(formula, "~")) > 1 and split(formula, "~")[0]:
         raise SurveyError("A log-linear formula has no response. Write it as 'a*b + c'.")
     if not check_source(table, SurveyTable, design, by=by, subset=subset):
@@ -45,7 +46,7 @@ def log_linear(formula: str, table: Any, design: Any, by: Any, subset: Any, stru
     return _without_aliases(replace(spec, confined=data.confined))
 
 
-def _without_aliases(spec: Spec) -> Spec:
+def _without_aliases(spec: CellSpec) -> CellSpec:
     """Drop the columns that scores or structural zeros make redundant.
 
     Patsy codes ``a:I(x)`` with a slope for every level of a, though x as a factor already holds their sum.

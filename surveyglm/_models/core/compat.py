@@ -27,8 +27,11 @@ class CodedData(PandasData):
 
     @classmethod
     def of(cls, data: PandasData, matrix: ModelMatrix) -> CodedData:
-        made = object.__new__(cls)
-        vars(made).update({name: each for name, each in vars(data).items() if name not in ("exog", "orig_exog")}, _matrix=matrix)
+        made: Any = object.__new__(cls)
+        vars(made).update(
+            {name: each for name, each in vars(data).items() if name not in ("exog", "orig_exog")},
+            _matrix=matrix,
+        )
         return made
 
     @cached_property

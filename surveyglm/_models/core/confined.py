@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._base import grouping, subsets
+from ..._base import grouping
 from ..._base.arrays import Array
 from ..._base.errors import warn
 from ..._base.parts import Largest, Parts, RowRecord
@@ -27,7 +27,7 @@ _FEW_PSUS = 3
 
 @dataclass(frozen=True, eq=False)
 class Responses(RowRecord):
-    """`values` are NaN on an edge of their range, where a level that does not vary is the solver's to report."""
+    """`values` are NaN on an edge of their range, where the solver reports a constant level."""
 
     values: Array
     variables: Mapping[str, Any]
@@ -58,7 +58,11 @@ class _Levels:
 
         def sums(part: Responses) -> tuple[Any, ...]:
             own = codes(part)
-            return part.domain.reach(own, n), np.bincount(own, minlength=n), Largest(grouping.ranges(part.values, own, n))
+            return (
+                part.domain.reach(own, n),
+                np.bincount(own, minlength=n),
+                Largest(grouping.ranges(part.values, own, n)),
+            )
 
         reach, counts, ends = parts.with_replicates().reduce(sums)
         support = domain.plan.support(reach)
@@ -113,4 +117,9 @@ def _weak_notes(found: _Levels) -> list[str]:
 
 def _labels(factors: list[Factor], part: Responses) -> pd.DataFrame:
     values = {factor.expression.name: factor.value(part.variables, len(part)) for factor in factors}
-    return pd.DataFrame({name: each.labels.array if each.numbers is None else each.numbers[:, 0] for name, each in values.items()})
+    return pd.DataFrame(
+        {
+            name: each.labels.array if each.numbers is None else each.numbers[:, 0]
+            for name, each in values.items()
+        }
+    )

@@ -12,9 +12,9 @@ import numpy as np
 from ..._base.arrays import Array, divide, root
 from ..._base.errors import SurveyError, UntestableError, counted, listing, warn
 from ..._inference.coefficients import Coefficients
+from ..._numerics.conditioning import Conditioned, condition
 from ..._numerics.families import kernel_of
 from ..._numerics.linalg import CollinearError
-from ..._numerics.conditioning import Conditioned, condition
 from ..._numerics.problem import Problem
 from ..._numerics.solution import Solution
 from ..._numerics.solver import MAX_ITERATIONS, TOLERANCE, NoStartError, solve
@@ -54,7 +54,9 @@ def run_solver(problem: Problem, maxiter: int = MAX_ITERATIONS) -> Solution:
         ) from None
 
 
-def solve_submodel(problem: Problem, start: Array | None = None, tolerance: float = TOLERANCE, unseen: Array | None = None) -> Solution:
+def solve_submodel(
+    problem: Problem, start: Array | None = None, tolerance: float = TOLERANCE, unseen: Array | None = None
+) -> Solution:
     """Solve the null model of a test, which is of no use unless it reaches a maximum."""
     try:
         solution = solve(problem, start, tolerance=tolerance, unseen=unseen)

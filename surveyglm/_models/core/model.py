@@ -20,7 +20,7 @@ from ..._base.errors import SurveyError, check_choice, check_positive, listing, 
 from ..._base.matrix import Exog, ModelMatrix, as_array, select
 from ..._base.partitions import needs_memory
 from ..._base.parts import Parts, RowRecord
-from ..._design import AnyDomain
+from ..._design import AnyDomain, Domain
 from ..._formula import Coding, Terms
 from ..._inference.intervals import NO_DF
 from ..._numerics.families import kernel_of
@@ -43,6 +43,10 @@ class Rows(RowRecord, Generic[More]):
     exog: Exog
     index: pd.Index
     more: More
+
+    @property
+    def domain(self) -> Domain:
+        return self.more.domain  # type: ignore[attr-defined]
 
     @property
     def matrix(self) -> Array:
@@ -95,7 +99,9 @@ class Spec(Generic[Options, More]):
         return self.rows is not None or self.source is not None
 
     def without_rows(self) -> Spec[Options, More]:
-        return replace(self, rows=None, source=None, coding=self.coding and self.coding.without_rows(self.nobs))
+        return replace(
+            self, rows=None, source=None, coding=self.coding and self.coding.without_rows(self.nobs)
+        )
 
     def mapped(self, function: Callable[[Rows[More]], Rows[More]]) -> Spec[Options, More]:
         source = self.source and replace(self.source, parts=self.source.parts.map(function))
@@ -112,7 +118,9 @@ class Saved:
     fit: Any = None
 
     def reduce(self) -> tuple[Any, ...]:
-        return records.reduce(self if self.spec.source is None else replace(self, spec=self.spec.without_rows()))
+        return records.reduce(
+            self if self.spec.source is None else replace(self, spec=self.spec.without_rows())
+        )
 
     def revive(self) -> Any:
         model = _KINDS[self.kind]._from_spec(self.spec)
@@ -186,14 +194,16 @@ class SurveyModel:
 
     def _need_rows(self) -> Rows:
         if self._spec.source is not None:
-            raise needs_memory("A value for each fitted row", "Use result.predict(data), which gives a Dask Series")
+            raise needs_memory(
+                "A value for each fitted row", "Use result.predict(data), which gives a Dask Series"
+            )
         if self._spec.rows is None:
             raise SurveyError("This needs the rows, which remove_data() took out. Fit the model again.")
         return self._spec.rows
 
     @property
     def _source(self) -> Source[Any]:
-        return self._spec.source or Source(Parts(self._rows), self._rows.more.domain)
+        return self._spec.source or Source(Parts(self._rows), self._rows.domain)
 
     def _without_rows(self) -> Any:
         return self._from_spec(self._spec.without_rows())
@@ -227,7 +237,9 @@ class SurveyModel:
             )
         return value
 
-    def _new_matrix(self, exog: Any, transform: bool = True, wide: bool = False) -> tuple[Any, pd.DataFrame | None]:
+    def _new_matrix(
+        self, exog: Any, transform: bool = True, wide: bool = False
+    ) -> tuple[Any, pd.DataFrame | None]:
         """The model matrix of new data, and the data as a frame if they are one."""
         coding, names = self._spec.coding, self._spec.terms.names
         wanted = coding.variables if transform and coding is not None else names

@@ -11,9 +11,9 @@ from statsmodels.genmod.generalized_linear_model import GLMResults, GLMResultsWr
 
 from ..._base.arrays import Array, blocks, divide
 from ..._base.errors import UntestableError, check_choice, listing
-from ..._formula.terms import split
 from ..._base.matrix import Exog, Matrix
 from ..._base.parts import Parts
+from ..._formula.terms import split
 from ..._numerics.families import kernel_of
 from ..._numerics.problem import Block, Problem
 from ..._numerics.solver import MAX_ITERATIONS

@@ -64,7 +64,9 @@ class Fit(Generic[Details]):
     details: Details
 
     def without_rows(self) -> Fit[Details]:
-        return replace(self, coefficients=self.coefficients.without_rows(), details=self.details.without_rows())
+        return replace(
+            self, coefficients=self.coefficients.without_rows(), details=self.details.without_rows()
+        )
 
 
 @refuses(RESULTS)

@@ -1,11 +1,12 @@
-"""Weighted averages of predictions, and of their derivatives, for rows whose variables are set to other values."""
+"""Weighted averages of derivatives, and of predictions for rows whose variables are set to other values."""
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,8 @@ from .inputs import GLMRows
 from .settings import Changer, Setting
 
 _STEP = 1e-5
+# The gradients of so many pieces share one product with the model matrix.
+_AT_ONCE = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,19 +49,34 @@ class Derivative:
     spread: tuple[float, float, float] | None = None
     step: float = _STEP
 
-    def matrices(self, changer: Changer, rows: Rows[GLMRows]) -> list[tuple[ModelMatrix, Any]]:
-        """The derivative of the columns, as a sum of matrices times multipliers of their rows."""
+    def matrix(self, changer: Changer, rows: Rows[GLMRows]) -> ModelMatrix:
+        """The derivative of the columns."""
         if self.spread is None:
-            ones = {name: np.ones((1, 1)) for name in changer.factors([self.name])}
-            return [(changer.moved(rows, {self.name: 1.0}, ones), 1.0)]
+            return changer.moved(
+                rows, {self.name: 1.0}, {name: np.ones((1, 1)) for name in changer.factors([self.name])}
+            )
         # A central difference that stays within the data's range, where splines and logs are defined.
         (low, high, sd), x = self.spread, changer.variable(rows, self.name).to_numpy(dtype=float)
         reach = self.step * np.clip(np.abs(x), 0.01 * min(sd, 1) * (low <= 0), sd)
         above, below = np.minimum(x + reach, high), np.maximum(x - reach, low)
-        return [(changer.moved(rows, {self.name: at}, {}), sign / (above - below)) for at, sign in ((above, 1), (below, -1))]
+        first, second = (changer.moved(rows, {self.name: at}, {}) for at in (above, below))
+        return ModelMatrix(first.raw.less(second.raw).scaled(1 / (above - below)), first.coding)
 
 
 Piece = Prediction | Derivative
+
+
+class _Value(NamedTuple):
+    """A piece's `values`, and which rows are `finite`: on no edge.
+
+    The gradient of their weighted sum is the totals by `pull` of the columns that are `kept`, plus `own`.
+    """
+
+    values: Array
+    finite: Array
+    pull: Any = None
+    kept: Any = None
+    own: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +87,7 @@ class _Evaluator:
     pieces: list[Piece]
 
     def _edges(self, rows: Rows[GLMRows], setting: Setting) -> Any:
-        """The offset, but infinite for a row that is predicted on the edge, and NaN for one that cannot be told."""
+        """The offset, but infinite for a row predicted on the edge, and NaN where that cannot be told."""
         known, found = self.changer.offset(rows, setting), self.coefficients
         if not found.diverging.size:
             return known
@@ -77,10 +95,10 @@ class _Evaluator:
         limits = found.limits(exog, exog @ (found.basis @ found.theta) + known)
         return np.where(np.isfinite(limits), known, limits)
 
-    def each(self, rows: Rows[GLMRows], beta: Array, weights: Array | None = None) -> Iterator[tuple[Array, Array, Any]]:
-        """For each piece, its values under `beta`, which rows are not on an edge, and with `weights` the gradient.
+    def each(self, rows: Rows[GLMRows], beta: Array, weights: Array | None = None) -> Iterator[_Value]:
+        """Each piece under `beta`, which may have a column for each replicate.
 
-        `beta` may have a column for each replicate, and the values then have a row for each.
+        With `weights`, also its gradient.
         """
         changer, kernel, exog = self.changer, self.kernel, ModelMatrix.of(rows.exog)
 
@@ -91,28 +109,37 @@ class _Evaluator:
         @cache
         def at_own_rows() -> tuple[Array, Array, Any]:
             eta = (exog @ beta).T + self._edges(rows, {})
-            slope = np.where(np.isinf(eta), 0, kernel.slope(eta))
-            return np.isfinite(eta), slope, None if weights is None else weights * np.where(np.isfinite(eta), kernel.curve.bend(eta), 0)
+            finite, slope = np.isfinite(eta), np.where(np.isinf(eta), 0, kernel.slope(eta))
+            return (
+                finite,
+                slope,
+                None if weights is None else np.where(finite, weights * kernel.curve.bend(eta), 0),
+            )
 
         for piece in self.pieces:
-            gradient = None
             if isinstance(piece, Prediction):
                 moved = changer.moved(rows, piece.setting, piece.constants)
-                eta = rest(tuple(piece.setting)) + (moved @ beta).T + self._edges(rows, piece.setting)
+                eta = (moved @ beta).T
+                eta += rest(tuple(piece.setting))
+                eta += self._edges(rows, piece.setting)
                 values, finite = kernel.mean(eta), np.isfinite(eta)
-                if weights is not None:
-                    pull = np.where(finite, weights * kernel.slope(eta), 0)
-                    gradient = exog.totals(pull) * ~changer.moving(piece.setting) + moved.totals(pull)
-            else:
-                (finite, slope, bend), matrices = at_own_rows(), piece.matrices(changer, rows)
-                rate = sum((each @ beta).T * by for each, by in matrices) + changer.offset_slope(rows, piece.name)
-                values = slope * rate
-                if self.coefficients.diverging.size:
-                    drifts = sum(self.coefficients.drift_of(each).T * by for each, by in matrices)
-                    values = np.where(finite & np.any(drifts, axis=0), np.nan, values)
-                if weights is not None:
-                    gradient = exog.totals(bend * rate) + sum(each.totals(weights * slope * by) for each, by in matrices)
-            yield values, finite, gradient
+                if weights is None:
+                    yield _Value(values, finite)
+                    continue
+                pull = weights * kernel.slope(eta)
+                pull = pull if finite.all() else np.where(finite, pull, 0)
+                yield _Value(values, finite, pull, ~changer.moving(piece.setting), moved.totals(pull))
+                continue
+            (finite, slope, bend), moved = at_own_rows(), piece.matrix(changer, rows)
+            rate = (moved @ beta).T + changer.offset_slope(rows, piece.name)
+            values = slope * rate
+            if self.coefficients.diverging.size:
+                values = np.where(finite & self.coefficients.drift_of(moved).any(axis=1), np.nan, values)
+            yield (
+                _Value(values, finite)
+                if weights is None
+                else _Value(values, finite, bend * rate, True, moved.totals(weights * slope))
+            )
 
 
 class Counterfactuals:
@@ -122,7 +149,10 @@ class Counterfactuals:
         model, spec = results.model, results.model._spec
         self.work, self.solution = model._workspace(lambda rows: rows), results._fit.details.solution
         self.parts, self.terms, self.coefficients = model._source.parts, spec.terms, results._fit.coefficients
-        self.changer, self.some = Changer(spec.coding, spec.terms.names, spec.options), self.parts.glance(1).value
+        self.changer, self.some = (
+            Changer(spec.coding, spec.terms.names, spec.options),
+            self.parts.glance(1).value,
+        )
         self.variables = spec.terms.testable if spec.coding is None else list(self.some.more.variables)
         self.levels = cache(self._levels)
 
@@ -134,11 +164,15 @@ class Counterfactuals:
                     f"{listing(self.variables)}. Name the column itself, not a term."
                 )
             if not isinstance(self.changer.variable(self.some, name), pd.Series):
-                raise SurveyError(f"The formula takes {name!r} from outside the data. Margins need plain columns.")
+                raise SurveyError(
+                    f"The formula takes {name!r} from outside the data. Margins need plain columns."
+                )
 
     def _levels(self, name: Any) -> list[Any]:
         changer = self.changer
-        return self.parts.learn(lambda rows: changer.variable(rows, name).to_frame(), lambda by: grouping.encode(by.iloc[:, 0]))[1].tolist()
+        return self.parts.learn(
+            lambda rows: changer.variable(rows, name).to_frame(), lambda by: grouping.encode(by.iloc[:, 0])
+        )[1].tolist()
 
     def has_at_most(self, name: Any, count: int) -> bool:
         """Whether a variable takes no more values than this. A few rows often show that it does."""
@@ -169,62 +203,100 @@ class Counterfactuals:
 
         def moments(rows: Rows[GLMRows]) -> tuple[Any, ...]:
             x = changer.variable(rows, name).to_numpy(dtype=float)
-            return Largest([-x.min(), x.max()]), np.array([len(x), (x - first).sum(), ((x - first) ** 2).sum()])
+            return Largest([-x.min(), x.max()]), np.array(
+                [len(x), (x - first).sum(), ((x - first) ** 2).sum()]
+            )
 
         ends, (n, total, squares) = self.parts.reduce(moments)
         found = Derivative(name, (-ends.value[0], ends.value[1], np.sqrt(squares / n - (total / n) ** 2)))
 
         def sizes(rows: Rows[GLMRows]) -> Array:
-            pairs = [each.matrices(changer, rows) for each in (found, replace(found, step=3 * _STEP))]
-            return np.array([_distance(above, below).totals(by) for (above, by), (below, _) in pairs])
+            pair = [each.matrix(changer, rows) for each in (found, replace(found, step=3 * _STEP))]
+            return np.array([abs(each.raw).totals(np.ones(len(rows))) @ abs(each.coding) for each in pair])
 
         # A jump that no row is near leaves a column of the variable without any slope.
         totals = self.parts.sum(sizes, 16)
-        return found if totals[0, changer.moving([name])].all() and np.allclose(totals[0], totals[1], rtol=0.01) else None
+        return (
+            found
+            if totals[0, changer.moving([name])].all() and np.allclose(totals[0], totals[1], rtol=0.01)
+            else None
+        )
 
     def average(self, pieces: list[Piece], mix: Array) -> tuple[Array, Covariance]:
-        """The weighted means of ``mix @ pieces``, and their design-based covariance. A row of zeros gives NaN."""
+        """The weighted means of ``mix @ pieces``, and their design-based covariance.
+
+        A row of zeros gives NaN.
+        """
         problem, found, n = self.work.problem, self.coefficients, self.work.domain.n
         evaluator, beta = _Evaluator(self.changer, problem.kernel, found, pieces), found.basis @ found.theta
         defined = mix.any(axis=1)
 
         def sums(b: Block) -> tuple[Array, Array, Any]:
             shares, out = b.w / n, np.zeros((len(pieces), 4 + len(beta)))
-            for row, (values, finite, gradient) in zip(out, evaluator.each(b.extra, beta, shares), strict=True):
-                row[:] = shares @ values, np.abs(shares) @ np.abs(values), shares[~finite].sum(), np.count_nonzero(finite), *gradient
-            separated = found.drift_of(b.extra.exog).any(axis=1) if found.diverging.size else np.zeros(len(b), dtype=bool)
+            sizes, exog, each = (
+                np.abs(shares),
+                ModelMatrix.of(b.extra.exog),
+                evaluator.each(b.extra, beta, shares),
+            )
+            for start in range(0, len(pieces), _AT_ONCE):
+                some = list(itertools.islice(each, _AT_ONCE))
+                for row, v, totals in zip(
+                    out[start:], some, exog.totals(np.array([v.pull for v in some])), strict=False
+                ):
+                    n_finite = np.count_nonzero(v.finite)
+                    row[:4] = (
+                        np.dot(shares, v.values),
+                        np.dot(sizes, np.abs(v.values)),
+                        n_finite < len(b) and shares[~v.finite].sum(),
+                        n_finite,
+                    )
+                    row[4:] = totals * v.kept + v.own
+            separated = (
+                found.drift_of(b.extra.exog).any(axis=1)
+                if found.diverging.size
+                else np.zeros(len(b), dtype=bool)
+            )
             return out, shares[separated].sum(), separated.sum()
 
         out, share_separated, n_separated = problem.sum(sums, 16)
         defined &= (mix != 0) @ ~np.isfinite(out[:, 0]) == 0
-        (means, sizes, on_edge, n_finite), gradient = np.nan_to_num(out[:, :4].T, posinf=0, neginf=0), out[:, 4:]
+        (means, sizes, on_edge, n_finite), gradient = (
+            np.nan_to_num(out[:, :4].T, posinf=0, neginf=0),
+            out[:, 4:],
+        )
         mix = mix * defined[:, None]
         estimate, gradient = mix @ means, mix @ np.nan_to_num(gradient) @ found.basis
         covariance = self.work.domain.covariance(self._estimator(evaluator, mix, estimate, gradient))
         is_level = np.array([isinstance(each, Prediction) for each in pieces], dtype=bool)
         differences = ((mix != 0).sum(axis=1) > 1) | (mix @ ~is_level != 0)
-        variances = found.without_rounding(gradient, covariance.matrix.diagonal(), differences, (1e-13 * np.abs(mix) @ sizes) ** 2)
+        variances = found.without_rounding(
+            gradient, covariance.matrix.diagonal(), differences, (1e-13 * np.abs(mix) @ sizes) ** 2
+        )
         if n_ways := found.diverging.shape[1]:
-            # Separated rows may be on the edge only by chance, and no standard error shows that. The rule of three
-            # says how far off an estimate could be, for the share of rows that it moves to the edge.
+            # Separated rows may be on the edge only by chance, and no standard error shows that. The rule of
+            # three says how far off an estimate could be, for the share of rows that it moves to the edge.
             moved = np.abs(mix @ (on_edge * is_level)) - np.abs(mix @ is_level * share_separated)
             doubt = np.maximum(moved, 0) * problem.profile.unit * 3 / (n_separated / n_ways + 3)
             defined &= ((mix != 0) @ (n_finite == 0) == 0) & ~(doubt**2 > np.maximum(variances, 1e-24))
             if not defined.all():
                 warn("Margins that rest on coefficients with no finite estimate are NaN.")
         known = np.where(defined, np.sign(variances), np.nan)
-        return np.where(defined, estimate, np.nan), Covariance(covariance.matrix * np.outer(known, known), covariance.notes)
+        return np.where(defined, estimate, np.nan), Covariance(
+            covariance.matrix * np.outer(known, known), covariance.notes
+        )
 
-    def _estimator(self, evaluator: _Evaluator, mix: Array, estimate: Array, gradient: Array) -> Estimator[Block]:
+    def _estimator(
+        self, evaluator: _Evaluator, mix: Array, estimate: Array, gradient: Array
+    ) -> Estimator[Block]:
         problem, basis, total = self.work.problem, self.coefficients.basis, self.work.domain.total_weight
         fit, beta, used = self.work.estimator(self.solution), basis @ self.coefficients.theta, mix.any(axis=0)
         through = problem.stored(self.solution.bread(gradient.T)) * total / self.work.unit
-        evaluator = replace(evaluator, pieces=[each for each, wanted in zip(evaluator.pieces, used, strict=True) if wanted])
+        evaluator = replace(evaluator, pieces=[evaluator.pieces[j] for j in np.flatnonzero(used)])
         mix, factors, refit = sparse.csr_array(mix[:, used]), fit.factors, fit.replicate
 
         def scores(b: Block) -> Matrix:
             with np.errstate(all="ignore"):
-                values = np.reshape([each[0] for each in evaluator.each(b.extra, beta)], (-1, len(b)))
+                values = np.reshape([each.values for each in evaluator.each(b.extra, beta)], (-1, len(b)))
             return Matrix((b.x @ through) * factors(b)[:, None] + ((mix @ values).T - estimate))
 
         def replicate(batch: Replicates[Block]) -> Array:
@@ -232,17 +304,12 @@ class Counterfactuals:
 
             def totals(b: Block, weights: Array) -> tuple[Array, Array]:
                 with np.errstate(all="ignore"):
-                    each = [np.einsum("ri,ri->r", weights, values) for values, _, _ in evaluator.each(b.extra, betas)]
+                    each = [np.einsum("ri,ri->r", weights, v.values) for v in evaluator.each(b.extra, betas)]
                 return np.reshape(each, (-1, len(weights))), weights.sum(axis=1)
 
             found, sizes = batch.sum(totals, at_least=8192)
             return divide(mix @ found, sizes, fill=np.nan).T
 
-        return Estimator(estimate, problem.parts, scores, len(estimate), lambda totals: totals / total, replicate)
-
-
-def _distance(first: ModelMatrix, second: ModelMatrix) -> ModelMatrix:
-    """How far apart two matrices with the same codes are, in each column."""
-    pairs = zip(first.raw.coded, second.raw.coded, strict=True)
-    coded = tuple(replace(own, values=np.abs(own.times(np.ones(len(first))) - other.times(np.ones(len(first))))) for own, other in pairs)
-    return ModelMatrix(Matrix(np.abs(first.raw.dense - second.raw.dense), coded), abs(first.coding))
+        return Estimator(
+            estimate, problem.parts, scores, len(estimate), lambda totals: totals / total, replicate
+        )

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..._base.arrays import Array, weighted_gram
 from ..._base.errors import counted, warn
-from ..._base.records import record
 from ..._base.matrix import Matrix, ModelMatrix
+from ..._base.parts import Carrying
+from ..._base.records import record
 from ..._design import AnyDomain, ByTotals, Covariance, Estimator, Replicates
 from ..._inference.coefficients import Coefficients
 from ..._numerics.conditioning import Conditioned
 from ..._numerics.problem import Block, Problem
-from ..._numerics.sums import Sums
 from ..._numerics.refit import refit
 from ..._numerics.solution import Solution
 from ..core.fitting import prepare
@@ -33,6 +34,10 @@ class Details:
     dispersion: float
     group_effects: Array | None
 
+    def effects_of(self, groups: Array) -> Array:
+        assert self.group_effects is not None
+        return self.group_effects[groups]
+
     def without_rows(self) -> Details:
         solution = replace(self.solution, params=self.solution.coefficients, centers=None)
         return replace(self, solution=solution)
@@ -47,7 +52,9 @@ class Workspace:
     unit: float
 
     @classmethod
-    def of(cls, spec: GLMSpec, source: Source[GLMRows], extra: Callable[[Rows[GLMRows]], Any] | None = None) -> Workspace:
+    def of(
+        cls, spec: GLMSpec, source: Source[GLMRows], extra: Callable[[Rows[GLMRows]], Any] | None = None
+    ) -> Workspace:
         """`extra` gives what else the blocks should carry. Their weights are in `unit`, the mean one."""
         domain, groups = source.domain, spec.options.groups
         unit, exog = domain.total_weight / domain.n, source.parts.glance(1).value.exog
@@ -55,18 +62,42 @@ class Workspace:
         def block(rows: Rows[GLMRows]) -> Block:
             more, x = rows.more, rows.exog.raw if isinstance(rows.exog, ModelMatrix) else Matrix(rows.exog)
             weights = more.domain.weights / unit
-            return Block(rows.endog, x, weights, more.offset, more.trials, more.groups, more.domain, extra and extra(rows))
+            return Block(
+                rows.endog,
+                x,
+                weights,
+                more.offset,
+                more.trials,
+                more.groups,
+                more.domain,
+                extra and extra(rows),
+            )
 
         coding = exog.coding if isinstance(exog, ModelMatrix) else None
-        problem = Problem.of(source.parts.map(block), spec.options.family, domain.n, coding, 0 if groups is None else len(groups))
+        problem = Problem.of(
+            source.parts.map(block),
+            spec.options.family,
+            domain.n,
+            coding,
+            0 if groups is None else len(groups),
+        )
         return cls(prepare(problem, spec.terms.names), domain, unit)
 
     @property
     def problem(self) -> Problem:
         return self.conditioned.problem
 
-    def totals(self, at: Solution, transform: Callable[[Array], Array], estimate: Array, problem: Problem | None = None) -> Estimator[Block]:
-        """The estimator that is `transform` of the total score at a point. A row of no weight in `problem` has none."""
+    def totals(
+        self,
+        at: Solution,
+        transform: Callable[[Array], Array],
+        estimate: Array,
+        problem: Problem | None = None,
+    ) -> Estimator[Block]:
+        """The estimator that is `transform` of the total score at a point.
+
+        A row of no weight in `problem` has none.
+        """
         problem, unit = problem or self.problem, self.unit
         point, centers, is_raw = problem.point(at.params), at.centers, not problem.n_groups
 
@@ -81,7 +112,9 @@ class Workspace:
 
         width = len(problem.profile.squares) if is_raw else problem.width
         stored = problem.profile.stored if is_raw and problem.coding is not None else None
-        replicate = ByTotals(lambda block: scores(block).scaled(factors(block)), width, lambda totals: jacobian(totals.T).T)
+        replicate = ByTotals[Block](
+            lambda block: scores(block).scaled(factors(block)), width, lambda totals: jacobian(totals.T).T
+        )
         return Estimator(estimate, problem.parts, scores, width, jacobian, replicate, factors, stored)
 
     def estimator(self, solution: Solution, partly_estimable: list[int] | None = None) -> Estimator[Block]:
@@ -101,9 +134,12 @@ class Workspace:
             return 1.0
         return solution.pearson / max(self.domain.n - len(solution.params), 1)
 
-    def coefficients(self, solution: Solution) -> tuple[Coefficients, Covariance]:
+    def coefficients(self, solution: Solution) -> tuple[Coefficients, Covariance, Array]:
+        """The last is the covariance that a simple random sample of as many rows would give."""
         counts: list[int] = []
-        covariance = self.domain.covariance(self.estimator(solution, counts))
+        squares = partial(_squared_scores, self.problem, self.problem.point(solution.params))
+        parts = Carrying(self.problem.parts, squares)
+        covariance = self.domain.covariance(replace(self.estimator(solution, counts), parts=parts))
         if any(counts):
             note = (
                 f"{counted(sum(counts), 'replicate')} gave no estimate of some coefficients, as a level is "
@@ -115,16 +151,15 @@ class Workspace:
         root = solution.root * np.sqrt(abs(self.dispersion(solution)))
         basis, problem = self.conditioned.basis, self.problem
         found = Coefficients(solution.coefficients, basis, covariance.matrix, root, solution.diverging)
-        return found.at_edges(problem, solution), covariance
+        srs = self._srs_covariance(solution, *(parts.carried or problem.sum(squares)))
+        return found.at_edges(problem, solution), covariance, srs
 
-    def srs_covariance(self, solution: Solution) -> Array:
-        """The covariance that the same estimator would have in a simple random sample of as many rows."""
-        problem, n, point = self.problem, self.domain.n, self.problem.point(solution.params)
-        sums = Sums(problem, lambda b: (b.w, b.w * problem.score_factors(b, point) ** 2, None))
-        meat = sums.cross
+    def _srs_covariance(self, solution: Solution, cross: Array, by_group: Any) -> Array:
+        problem, n = self.problem, self.domain.n
+        meat = problem.own(problem.own(cross).T)
         if solution.centers is not None:
-            mixed = solution.centers.T @ sums.group_cross
-            meat = meat - mixed - mixed.T + weighted_gram(solution.centers, sums.group_weight)
+            mixed = solution.centers.T @ problem.own(by_group[0])
+            meat = meat - mixed - mixed.T + weighted_gram(solution.centers, by_group[1])
         return solution.bread(solution.bread(meat).T) * n / max(n - 1, 1)
 
     def details(self, solution: Solution) -> Details:
@@ -134,3 +169,12 @@ class Workspace:
                 solution.params[self.problem.width :] - means @ self.conditioned.basis @ solution.coefficients
             )
         return Details(solution, self.dispersion(solution), effects)
+
+
+def _squared_scores(problem: Problem, point: Array, b: Block) -> tuple[Array, Any]:
+    with np.errstate(all="ignore"):
+        squares, g = b.w * problem.score_factors(b, point) ** 2, problem.n_groups
+        return b.x.gram(squares), None if b.groups is None else (
+            b.x.by_group(b.groups, g, squares),
+            np.bincount(b.groups, squares, g),
+        )

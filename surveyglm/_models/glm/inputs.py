@@ -18,7 +18,18 @@ from ..._base.partitions import Partitions, is_dask, needs_memory, shape_of
 from ..._base.parts import Parts, RowRecord
 from ..._base.records import record
 from ..._base.summary import row_facts
-from ..._design import Domain, Located, SpreadDomain, count_rows, design_index, group_reader, is_spread, locate, locate_parts, tally
+from ..._design import (
+    Domain,
+    Located,
+    SpreadDomain,
+    count_rows,
+    design_index,
+    group_reader,
+    is_spread,
+    locate,
+    locate_parts,
+    tally,
+)
 from ..._formula import Built, Coding, Response, Terms, all_variables, build, learn_from_parts, read_response
 from ..._numerics.families import Kernel, kernel_of
 from ..core.confined import Responses, doubtful_levels
@@ -67,11 +78,19 @@ class _Matrices:
 
     @classmethod
     def of(cls, built: Built) -> _Matrices:
-        return cls(built.response, built.matrix, built.mask, built.coding.terms, built.coding, built.variables)
+        return cls(
+            built.response, built.matrix, built.mask, built.coding.terms, built.coding, built.variables
+        )
 
     def rows(self, part: Located, known: Array | None, groups: Array | None = None) -> Rows[GLMRows]:
         mask, index = self.mask, part.frame.index
-        more = GLMRows(part.domain.restrict(mask), None if known is None else known[mask], self.response.trials, groups, self.variables)
+        more = GLMRows(
+            part.domain.restrict(mask),
+            None if known is None else known[mask],
+            self.response.trials,
+            groups,
+            self.variables,
+        )
         return Rows(self.response.values, self.exog, index if mask.all() else index[mask], more)
 
 
@@ -97,8 +116,12 @@ def _from_partitions(
     if not all(isinstance(each, str | None) or is_number(each) for each in (offset, exposure)):
         raise SurveyError("For a Dask DataFrame, offset and exposure must name columns.")
     shape, options = shape_of(data), Options(family, offset, exposure, None)
-    wanted = {role: [name] for role, name in (("offset", offset), ("exposure", exposure)) if isinstance(name, str)}
-    located, whole = locate_parts(design, data, subset, {"The formula": all_variables(formula, shape), **wanted})
+    wanted = {
+        role: [name] for role, name in (("offset", offset), ("exposure", exposure)) if isinstance(name, str)
+    }
+    located, whole = locate_parts(
+        design, data, subset, {"The formula": all_variables(formula, shape), **wanted}
+    )
     assert isinstance(located, Partitions) and isinstance(whole, SpreadDomain)
 
     def usable(part: Located) -> tuple[Array | None, Array]:
@@ -173,7 +196,15 @@ def _as_frames(endog: Any, exog: Any, design: Any) -> tuple[pd.DataFrame, pd.Dat
 
 
 def _in_memory(
-    make: Maker, part: Located, design: Any, family: Any, labelled: bool, *, offset: Any, exposure: Any, within: Any
+    make: Maker,
+    part: Located,
+    design: Any,
+    family: Any,
+    labelled: bool,
+    *,
+    offset: Any,
+    exposure: Any,
+    within: Any,
 ) -> GLMSpec:
     known = known_part(part.frame, family, offset, exposure, part.keep)
     usable = part.keep if known is None else part.keep & ~np.isnan(known)
@@ -184,29 +215,48 @@ def _in_memory(
     else:
         by = group_reader(design, within, "within")(part)
         made, groups, labels, notes = _absorb(make, by, usable & ~columns.incomplete(by), kernel_of(family))
-    check_response(family, made.response.values, made.response.name, lambda bad: counted(int(bad.sum()), "row"))
-    rows, options = made.rows(part, known, groups), Options(family, _option(offset), _option(exposure), labels)
+    check_response(
+        family, made.response.values, made.response.name, lambda bad: counted(int(bad.sum()), "row")
+    )
+    rows, options = (
+        made.rows(part, known, groups),
+        Options(family, _option(offset), _option(exposure), labels),
+    )
     spec = _spec(made, Source(Parts(rows), rows.more.domain), options, count_rows(Parts(part)), notes)
     return replace(spec, rows=rows, labelled=labelled)
 
 
-def _spec(made: _Matrices, source: Source[GLMRows], options: Options, counts: tuple[int, int], notes: list[str]) -> GLMSpec:
+def _spec(
+    made: _Matrices, source: Source[GLMRows], options: Options, counts: tuple[int, int], notes: list[str]
+) -> GLMSpec:
     """The model without its rows. `counts` are those of the data's rows, and of those in the subset."""
     response, domain, labels, kernel = made.response, source.domain, options.groups, kernel_of(options.family)
-    why = "missing values" + " or no trials" * (response.trials is not None) + " or uninformative groups" * (labels is not None)
+    why = (
+        "missing values"
+        + " or no trials" * (response.trials is not None)
+        + " or uninformative groups" * (labels is not None)
+    )
     facts = [("Family", describe_family(options.family))]
     if response.event is not None:
         facts.append(("Event", f"{response.name} = {response.event}"))
     given = {"Offset": options.offset, "Exposure": options.exposure}
-    facts += [(role, "given" if name is True else str(name)) for role, name in given.items() if name is not None]
+    facts += [
+        (role, "given" if name is True else str(name)) for role, name in given.items() if name is not None
+    ]
     if labels is not None:
         facts.append(("Within", f"{len(labels):,} groups of {', '.join(map(str, labels.columns))}"))
     facts += [("Design", domain.describe()), *row_facts(*counts, domain.n, why)]
 
     def responses(rows: Rows[GLMRows]) -> Responses:
-        return Responses(np.where(kernel.margin(rows.endog) > 0, rows.endog, np.nan), rows.more.variables, rows.more.domain)
+        return Responses(
+            np.where(kernel.margin(rows.endog) > 0, rows.endog, np.nan), rows.more.variables, rows.more.domain
+        )
 
-    doubts, confined = ([], False) if made.coding is None else doubtful_levels(made.coding, source.parts.map(responses), domain)
+    doubts, confined = (
+        ([], False)
+        if made.coding is None
+        else doubtful_levels(made.coding, source.parts.map(responses), domain)
+    )
     return Spec(
         response=response.name,
         terms=made.terms,
@@ -274,7 +324,10 @@ def _absorb(
         warn(notes[-1])
     terms, exog = made.terms, made.exog
     constant = [j for term, found in terms.positions.items() if not terms.factors[term] for j in found]
-    terms, exog = terms.without(constant), select(exog, [j for j in range(exog.shape[1]) if j not in constant])
+    terms, exog = (
+        terms.without(constant),
+        select(exog, [j for j in range(exog.shape[1]) if j not in constant]),
+    )
     if not terms.names:
         raise SurveyError("With within=, the groups take the place of the intercept. Add a regressor.")
     return (

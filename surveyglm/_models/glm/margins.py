@@ -126,8 +126,12 @@ def predictive_margins(results: Any, variable: Any, values: Any) -> PredictiveMa
         raise SurveyError(f"values must belong to the variables named, which are {listing(names) or 'none'}.")
     levels = [_values(world, name, (values or {}).get(name)) for name in names]
     if (count := math.prod(map(len, levels))) > MAX_COLUMNS:
-        raise SurveyError(f"There would be {count:,} margins, and the limit is {MAX_COLUMNS:,}. Ask for fewer at once.")
-    pieces: list[Piece] = [world.prediction(dict(zip(names, each, strict=True))) for each in itertools.product(*levels)]
+        raise SurveyError(
+            f"There would be {count:,} margins, and the limit is {MAX_COLUMNS:,}. Ask for fewer at once."
+        )
+    pieces: list[Piece] = [
+        world.prediction(dict(zip(names, each, strict=True))) for each in itertools.product(*levels)
+    ]
     index = (
         pd.MultiIndex.from_product(levels, names=names)
         if len(names) > 1
@@ -142,7 +146,9 @@ def _values(world: Counterfactuals, name: Any, given: Any) -> list[Any]:
     if given is not None:
         return list(given) if np.ndim(given) else [given]
     if not (world.is_factor(name) or world.has_at_most(name, _MAX_VALUES)):
-        raise SurveyError(f"{name} takes more than {_MAX_VALUES} values. Say at which to predict, with values=[...].")
+        raise SurveyError(
+            f"{name} takes more than {_MAX_VALUES} values. Say at which to predict, with values=[...]."
+        )
     return world.levels(name)
 
 
@@ -158,7 +164,9 @@ def marginal_effects(results: Any, variables: Any, dummy: bool) -> MarginalEffec
             levels, first = world.levels(name), len(pieces)
             references[f"reference level of {name}"] = levels[0]
             pieces += [world.prediction({name: level}) for level in levels]
-            estimands |= {f"{name}[{level}]": {first + j: 1, first: -1} for j, level in enumerate(levels) if j}
+            estimands |= {
+                f"{name}[{level}]": {first + j: 1, first: -1} for j, level in enumerate(levels) if j
+            }
         elif (derivative := world.derivative(name)) is not None:
             estimands[str(name)] = {len(pieces): 1}
             pieces.append(derivative)
@@ -170,5 +178,7 @@ def marginal_effects(results: Any, variables: Any, dummy: bool) -> MarginalEffec
     mix = np.zeros((len(estimands), len(pieces)))
     for row, multipliers in zip(mix, estimands.values(), strict=True):
         row[list(multipliers)] = list(multipliers.values())
-    effects = _finish(MarginalEffects, "Average marginal effects", results, world, pieces, mix, list(estimands))
+    effects = _finish(
+        MarginalEffects, "Average marginal effects", results, world, pieces, mix, list(estimands)
+    )
     return effects._defined_by({**effects._meaning, **references})

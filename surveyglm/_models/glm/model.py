@@ -128,11 +128,11 @@ class SurveyGLM(GLMModel):
         work, names = self._workspace(), self._spec.terms.names
         solution = run_solver(work.problem, maxiter)
         with np.errstate(all=None if solution.converged else "ignore"):  # a runaway fit may overflow
-            coefficients, covariance = work.coefficients(solution)
+            coefficients, covariance, srs = work.coefficients(solution)
             coefficients = replace(coefficients, confined=self._spec.confined)
             cause = "separation: some rows are predicted perfectly"
             notes = [*covariance.notes, *report_trouble(solution, coefficients, names, cause, "row")]
-            reference = coefficients.variances(np.eye(len(names)), work.srs_covariance(solution))
+            reference = coefficients.variances(np.eye(len(names)), srs)
         return self._results(Fit(coefficients, reference, inference_df, notes, work.details(solution)))
 
     def _results(self, fit: Fit) -> Any:

@@ -36,7 +36,8 @@ _DEVIANCE_TOLERANCE = 3e-4
 class Larger:
     """A fitted model, ready to be tested against smaller ones.
 
-    Each of those is given by an *embedding*: the matrix that turns its coefficients into the working ones here.
+    Each of those is given by an *embedding*: the matrix that turns its coefficients into the working ones
+    here.
     """
 
     work: Workspace
@@ -61,7 +62,9 @@ class Larger:
 
         def sums(b: Block) -> tuple[Any, ...]:
             inner = columns(b)
-            return b.x.totals(inner.T), None if b.groups is None else Matrix(inner).by_group(b.groups, g, np.ones(len(b)))
+            return b.x.totals(inner.T), None if b.groups is None else Matrix(inner).by_group(
+                b.groups, g, np.ones(len(b))
+            )
 
         cross, by_group = problem.sum(sums, problem.width)
         cross, centers = problem.own(cross).T, own.centers if g else None
@@ -84,7 +87,9 @@ class Larger:
     def constraints(self, embedding: Array) -> Array:
         return vanishing_on(embedding, self.work.problem.norms).T
 
-    def _null(self, problem: Problem, embedding: Array, tolerance: float = TOLERANCE) -> tuple[Solution, Array]:
+    def _null(
+        self, problem: Problem, embedding: Array, tolerance: float = TOLERANCE
+    ) -> tuple[Solution, Array]:
         """The smaller model's fit, and its parameters as those of the larger."""
         full, start = self.solution, None
         check_maximum(full, "The larger model")
@@ -94,21 +99,28 @@ class Larger:
             moved = 0 if full.centers is None else full.centers @ (full.coefficients - embedding @ slopes)
             start = np.append(slopes, full.params[problem.width :] + moved)
         small, tolerance = problem.within(embedding), TOLERANCE if problem.kernel.walls else tolerance
-        null = solve_submodel(small, start, tolerance, None if problem is self.work.problem else unseen_directions(small))
+        null = solve_submodel(
+            small, start, tolerance, None if problem is self.work.problem else unseen_directions(small)
+        )
         return null, np.append(embedding @ null.coefficients, null.params[embedding.shape[1] :])
 
     def evidence(self, statistic: str, embedding: Array, hypothesis: str, df: float | None) -> Evidence:
-        value, deffs = self._deviance(embedding) if statistic == "deviance" else self._score(embedding, hypothesis)
+        value, deffs = (
+            self._deviance(embedding) if statistic == "deviance" else self._score(embedding, hypothesis)
+        )
         return Evidence(hypothesis, statistic, value, len(deffs), df, deffs)
 
     def _deviance(self, embedding: Array) -> tuple[float, Array]:
         """The difference in deviance, with design effects at the larger model's fit."""
-        deffs, problem = self.coefficients.contrasts(self.constraints(embedding)).eigenvalues, self.work.problem
+        deffs, problem = (
+            self.coefficients.contrasts(self.constraints(embedding)).eigenvalues,
+            self.work.problem,
+        )
         gap = problem.deviance(self._null(problem, embedding, _DEVIANCE_TOLERANCE)[1]) - self.deviance
         return max(gap, 0) / self.work.dispersion(self.solution), deffs
 
     def _at_null(self, problem: Problem, embedding: Array) -> tuple[Solution, Solution, Array]:
-        """The smaller model's fit, the larger model there, and the directions that it adds, of unit information."""
+        """The smaller model's fit, the larger one there, and its added directions, of unit information."""
         (null, params), diverging = self._null(problem, embedding), np.zeros((problem.width, 0))
         point = problem.point(params)
         if null.diverging.size or problem is not self.work.problem:
@@ -130,16 +142,26 @@ class Larger:
             problem = whole.mapped(lambda b: replace(b, w=b.w * ~whole.on_wall(b.y, b.linear(wall))))
             _, at, tested = self._at_null(problem.where(lambda b: b.w != 0), embedding)
         if not tested.size:
-            raise UntestableError(f"The response does not vary in the rows that could test it ({hypothesis}).")
-        tested, point, used = tested / np.sqrt(work.dispersion(self.solution)), problem.point(at.params), problem
-        total = Sums(used, lambda b: (np.where(b.w != 0, b.w * used.score_factors(b, point), 0.0), b.w, None)).gradient
-        effects = tested.T @ (total[: used.width] - (0 if at.centers is None else at.centers.T @ total[used.width :]))
+            raise UntestableError(
+                f"The response does not vary in the rows that could test it ({hypothesis})."
+            )
+        tested, point, used = (
+            tested / np.sqrt(work.dispersion(self.solution)),
+            problem.point(at.params),
+            problem,
+        )
+        total = Sums(
+            used, lambda b: (np.where(b.w != 0, b.w * used.score_factors(b, point), 0.0), b.w, None)
+        ).gradient
+        effects = tested.T @ (
+            total[: used.width] - (0 if at.centers is None else at.centers.T @ total[used.width :])
+        )
         covariance = work.domain.covariance(work.totals(at, lambda totals: tested.T @ totals, effects, used))
         return float(effects @ effects), eigenvalues(covariance.matrix)
 
 
 def columns_on_rows_of(large: GLMSpec, small: GLMSpec) -> Callable[[Rows[GLMRows]], Exog]:
-    """What gives the smaller model's columns on the larger one's rows, once the two are known to be comparable."""
+    """What gives the smaller model's columns on the larger one's rows, if the two can be compared."""
     if identify_family(large.options.family) != identify_family(small.options.family):
         raise _differ("family")
     if large.rows is None or small.rows is None:
@@ -163,7 +185,11 @@ def columns_on_rows_of(large: GLMSpec, small: GLMSpec) -> Callable[[Rows[GLMRows
 def _from_formula(large: GLMSpec, small: GLMSpec) -> Callable[[Rows[GLMRows]], Exog]:
     """Rows in partitions cannot be matched, so the smaller formula is evaluated again."""
     coding, known = small.coding, [(spec.options.offset, spec.options.exposure) for spec in (large, small)]
-    if large.source is None or small.source is None or large.source.domain.plan is not small.source.domain.plan:
+    if (
+        large.source is None
+        or small.source is None
+        or large.source.domain.plan is not small.source.domain.plan
+    ):
         raise SurveyError("The two models were fitted with different designs.")
     if large.response != small.response or known[0] != known[1]:
         raise _differ("response" if known[0] == known[1] else "offset")
@@ -171,7 +197,9 @@ def _from_formula(large: GLMSpec, small: GLMSpec) -> Callable[[Rows[GLMRows]], E
     if small.nobs < large.nobs:
         raise _lacks(large.nobs - small.nobs)
     if not set(coding.variables) <= set(large.coding.variables):
-        raise needs_memory("A reduced model with variables of its own", "Write it with those of the larger model")
+        raise needs_memory(
+            "A reduced model with variables of its own", "Write it with those of the larger model"
+        )
     return lambda rows: coding.code(rows.more.variables, len(rows), wide=True)
 
 
@@ -187,8 +215,8 @@ def _differ(what: str) -> SurveyError:
 
 def _lacks(count: int) -> SurveyError:
     return SurveyError(
-        f"The reduced model lacks {count:,} of this model's rows. Call compare() on the larger model, and fit "
-        "both with the same subset."
+        f"The reduced model lacks {count:,} of this model's rows. Call compare() on the larger model, and "
+        "fit both with the same subset."
     )
 
 

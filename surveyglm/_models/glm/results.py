@@ -20,7 +20,8 @@ from ..._inference.corrected import CorrectedTest, correct
 from ..._inference.hypotheses import rao_scott_advice
 from ..core.prediction import Prediction
 from ..core.quasi import GLMResultsBase
-from ..core.results import unwrap
+from ..core.results import Fit, unwrap
+from .estimation import Details
 from .margins import MarginalEffects, PredictiveMargins, marginal_effects, predictive_margins
 from .nested import Larger, columns_on_rows_of, in_basis
 from .offsets import known_part
@@ -37,6 +38,7 @@ class SurveyGLMResults(GLMResultsBase):
     AttributeError with the reason.
     """
 
+    _fit: Fit[Details]
     _title = "Survey GLM"
     _instead_of_wald = rao_scott_advice("deviance")
 
@@ -61,7 +63,12 @@ class SurveyGLMResults(GLMResultsBase):
         self, *, statistic: str = "wald", correction: str | None = None, sequential: bool = False
     ) -> pd.DataFrame:
         """Test each term after all terms that do not contain it, or if `sequential` after those before it."""
-        return self._anova(sequential, statistic=statistic, correction=correction, larger=lru_cache(1)(SurveyGLMResults._larger))
+        return self._anova(
+            sequential,
+            statistic=statistic,
+            correction=correction,
+            larger=lru_cache(1)(SurveyGLMResults._larger),
+        )
 
     def compare(
         self, reduced: Any, *, statistic: str = "wald", correction: str | None = None
@@ -99,7 +106,9 @@ class SurveyGLMResults(GLMResultsBase):
         if statistic == "wald":
             return correct(self._wald_of_columns(tested, hypothesis), correction)
         larger = options.get("larger", SurveyGLMResults._larger)(self)
-        return correct(larger.evidence(statistic, larger.without(tested), hypothesis, self._fit.df), correction)
+        return correct(
+            larger.evidence(statistic, larger.without(tested), hypothesis, self._fit.df), correction
+        )
 
     @cached_property
     def aic(self) -> float:
@@ -129,7 +138,9 @@ class SurveyGLMResults(GLMResultsBase):
         if not problem.kernel.has_dispersion:
             return float(larger.deviance + 2 * penalty)
         n, scale, point = self.nobs, larger.deviance / self.nobs, problem.point(solution.params)
-        deviances = weighted_means(problem.parts, lambda b: problem.kernel.deviances(b.y, b.linear(point))[:, None], 1)
+        deviances = weighted_means(
+            problem.parts, lambda b: problem.kernel.deviances(b.y, b.linear(point))[:, None], 1
+        )
         spread = larger.work.domain.covariance(deviances)
         penalty = penalty * details.dispersion / scale + n * spread.matrix[0, 0] / (2 * scale**2)
         return float(n * np.log(2 * np.pi * scale) + n + 2 * penalty)
@@ -141,7 +152,7 @@ class SurveyGLMResults(GLMResultsBase):
     def _own_eta(self) -> Array:
         more, eta = self.model._rows.more, super()._own_eta()
         if more.groups is not None:
-            eta += self._fit.details.group_effects[more.groups]
+            eta += self._fit.details.effects_of(more.groups)
         return eta if more.offset is None else eta + more.offset
 
     def _rows_to_predict(
@@ -179,7 +190,7 @@ class SurveyGLMResults(GLMResultsBase):
             raise SurveyError(
                 f"No intercept was fitted for {grouping.describe_rows(asked[unknown].drop_duplicates())}."
             )
-        return np.where(found < 0, np.nan, self._fit.details.group_effects[found])
+        return np.where(found < 0, np.nan, self._fit.details.effects_of(found))
 
     def predict(
         self,
@@ -206,7 +217,8 @@ class SurveyGLMResults(GLMResultsBase):
             kind, spec, fit = type(self.model), replace(self.model._spec, rows=None, source=None), self._fit
             given = {"offset": offset, "exposure": exposure, "which": which}
             return exog.map_partitions(
-                lambda frame: kind._from_spec(spec)._results(fit).predict(frame, transform, **given), meta=(None, float)
+                lambda frame: kind._from_spec(spec)._results(fit).predict(frame, transform, **given),
+                meta=(None, float),
             )
         return self._predicted(*self._rows_to_predict(exog, transform, offset, exposure), which)
 
@@ -270,9 +282,7 @@ class SurveyGLMResults(GLMResultsBase):
             shared = np.bincount(spec.rows.more.groups) > 1
             options = replace(spec.options, groups=spec.options.groups[shared].reset_index(drop=True))
             self.model = self.model._from_spec(replace(spec, options=options))
-            self._fit = replace(
-                self._fit, details=replace(details, group_effects=details.group_effects[shared])
-            )
+            self._fit = replace(self._fit, details=replace(details, group_effects=details.effects_of(shared)))
         super().remove_data()
 
     def _need_no_groups(self, what: str) -> None:

@@ -1,4 +1,7 @@
-"""The rows of a model matrix when some variables are set to other values. Only their terms are coded again."""
+"""The rows of a model matrix when some variables are set to other values.
+
+Only their terms are coded again.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +34,11 @@ class Changer:
     options: Options
 
     def variable(self, rows: Rows[GLMRows], name: Any) -> pd.Series:
-        return pd.Series(rows.matrix[:, self.names.index(name)]) if self.coding is None else rows.more.variables[name]
+        return (
+            pd.Series(rows.matrix[:, self.names.index(name)])
+            if self.coding is None
+            else rows.more.variables[name]
+        )
 
     def factors(self, variables: Any) -> dict[str, Any]:
         """The factors that read some of the `variables`."""
@@ -49,13 +56,21 @@ class Changer:
         for name, value in setting.items():
             kept = data[name].dtype if columns.is_categorical(data[name]) else None
             if kept is not None and value not in kept.categories:
-                raise SurveyError(f"{name} has no level {value!r}. Its levels are {listing(kept.categories)}.")
-            data[name] = pd.Series([value] * len(rows) if isinstance(value, tuple) else value, data[name].index, kept)
+                raise SurveyError(
+                    f"{name} has no level {value!r}. Its levels are {listing(kept.categories)}."
+                )
+            data[name] = pd.Series(
+                [value] * len(rows) if isinstance(value, tuple) else value, data[name].index, kept
+            )
         return data
 
     def constants(self, rows: Rows[GLMRows], setting: Setting) -> dict[str, Array]:
         """For a `setting` of single values, the factors that it alone decides, coded on one row."""
-        factors = {name: f for name, f in self.factors(setting).items() if set(f.expression.variables) <= set(setting)}
+        factors = {
+            name: f
+            for name, f in self.factors(setting).items()
+            if set(f.expression.variables) <= set(setting)
+        }
         data = self._data(rows[:1], setting) if factors else {}
         return {name: each.coded(data, 1) for name, each in factors.items()}
 
@@ -63,8 +78,12 @@ class Changer:
         """The `moving` columns under a `setting`, with zeros in the others."""
         n = len(rows)
         if self.coding is None:
-            place = sparse.csr_array(sparse.identity(len(self.names)))[[self.names.index(name) for name in setting]]
-            return ModelMatrix(Matrix(np.array([np.broadcast_to(each, n) for each in setting.values()], float).T), place)
+            place = sparse.csr_array(sparse.identity(len(self.names)))[
+                [self.names.index(name) for name in setting]
+            ]
+            return ModelMatrix(
+                Matrix(np.array([np.broadcast_to(each, n) for each in setting.values()], float).T), place
+            )
         filler = self.coding.filler(among=frozenset(self.factors(setting)))
         values = {name: np.broadcast_to(each, (n, *each.shape[1:])) for name, each in constants.items()}
         others = [name for name in filler.names if name not in values]

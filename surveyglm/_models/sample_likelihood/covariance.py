@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..._base.arrays import Array, generator
-from ..._design import Covariance, Domain, Estimator, Replicates
 from ..._base.matrix import Matrix
 from ..._base.parts import Parts
+from ..._design import Covariance, Domain, Estimator, Replicates
 from ..._estimates.sums import Values
 from ..._numerics.two_level import DegenerateError, Likelihood
 from .estimation import Estimate, Sample, estimate, free_parameters, inverse, shift_matrix
@@ -60,7 +60,9 @@ def as_estimator(
         return np.array([one(batch.one(r)(batch.parts.value)) for r in range(batch.count)])
 
     parts = Parts(Values(influence / weights[:, None], domain))
-    return Estimator(np.nan_to_num(params), parts, lambda part: Matrix(part.values), len(params), np.asarray, replicate)
+    return Estimator(
+        np.nan_to_num(params), parts, lambda part: Matrix(part.values), len(params), np.asarray, replicate
+    )
 
 
 def sampling_covariance(

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -18,8 +19,7 @@ from ..._numerics.linalg import conditioning_basis, span
 from ..._numerics.selection import Value
 from ..._numerics.two_level import GroupSums, Likelihood, Profile
 from ..core.fitting import naming_collinear
-from ..core.model import Spec
-from .inputs import Settings
+from .inputs import SelectionSpec, Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,13 +50,14 @@ class Sample:
     _weighted: dict[str, tuple[GroupSums, Array]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, spec: Spec) -> Sample:
+    def of(cls, spec: SelectionSpec) -> Sample:
         assert spec.rows is not None and spec.coding is not None
         exog, more, n = spec.rows.matrix, spec.rows.more, spec.nobs
         with naming_collinear(spec.terms.names):
             basis = conditioning_basis(exog)
         basis = (linalg.inv(linalg.cholesky(exog.T @ exog)) if basis is None else basis) * np.sqrt(n)
-        two_level, weights = more.labels is not None, more.domain.weights
+        two_level = more.labels is not None
+        weights: Any = more.domain.weights
         if two_level:
             weights = None if more.group_weights is None else weights / more.group_weights[more.groups]
         values = np.empty((len(basis) + 2, n))

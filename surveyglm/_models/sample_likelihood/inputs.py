@@ -11,9 +11,9 @@ import pandas as pd
 from ..._base import columns, grouping
 from ..._base.arrays import Array
 from ..._base.errors import SurveyError, counted, listing
+from ..._base.parts import Parts
 from ..._base.records import record
 from ..._base.summary import row_facts
-from ..._base.parts import Parts
 from ..._design import Domain, Located, group_reader, locate
 from ..._formula import Built, build
 from ..core.confined import Responses, doubtful_levels
@@ -49,6 +49,9 @@ class Settings:
     scaling: str = "none"
 
 
+SelectionSpec = Spec[Settings, SelectionRows]
+
+
 def _spec(
     built: Built,
     frame: pd.DataFrame,
@@ -58,7 +61,7 @@ def _spec(
     df: float,
     facts: Any,
     settings: Settings,
-) -> Spec:
+) -> SelectionSpec:
     facts = [*facts, ("Design", more.domain.describe()), *row_facts(len(frame), int(keep.sum()), domain.n)]
     if domain.weights.min() < 0:
         raise SurveyError(
@@ -66,7 +69,9 @@ def _spec(
         )
     rows = Rows(built.response.values, built.exog, frame.index[built.mask], more)
     notes = [_CALIBRATED] if domain.is_calibrated else []
-    doubts, confined = doubtful_levels(built.coding, Parts(Responses(built.response.values, built.variables, domain)), domain)
+    doubts, confined = doubtful_levels(
+        built.coding, Parts(Responses(built.response.values, built.variables, domain)), domain
+    )
     notes += doubts
     return Spec(
         response=built.response.name,
@@ -82,7 +87,7 @@ def _spec(
     )
 
 
-def one_level(formula: str, data: Any, design: Any, subset: Any) -> Spec:
+def one_level(formula: str, data: Any, design: Any, subset: Any) -> SelectionSpec:
     frame, domain, keep = locate(design, data, subset)
     built = build(formula, frame, keep)
     domain = domain.restrict(built.mask)
@@ -97,7 +102,7 @@ def one_level(formula: str, data: Any, design: Any, subset: Any) -> Spec:
     return _spec(built, frame, keep, domain, more, domain.df, [], Settings())
 
 
-def regrouped(spec: Spec) -> Spec:
+def regrouped(spec: SelectionSpec) -> SelectionSpec:
     """A one-level model that has lost some terms, with the cells of the factors that it still has."""
     assert spec.rows is not None
     more, terms = spec.rows.more, spec.terms
@@ -109,7 +114,9 @@ def regrouped(spec: Spec) -> Spec:
     return replace(spec, rows=replace(spec.rows, more=more))
 
 
-def two_level(formula: str, data: Any, design: Any, groups: Any, group_weights: Any, subset: Any) -> Spec:
+def two_level(
+    formula: str, data: Any, design: Any, groups: Any, group_weights: Any, subset: Any
+) -> SelectionSpec:
     frame, domain, keep = locate(design, data, subset)
     by = group_reader(design, groups, "groups")(Located(frame, domain, keep))
     if by.shape[1] == 0:

@@ -19,12 +19,12 @@ from ..._inference.coefficients import Coefficients
 from ..._numerics.linalg import covariance_root
 from ..._numerics.two_level import DegenerateError, Likelihood
 from ..core.keywords import FIT, REQUIRED, check_keywords
-from ..core.model import Spec, SurveyModel
+from ..core.model import SurveyModel
 from ..core.results import Fit
 from . import inputs
 from .covariance import COV_TYPES, model_covariance, sampling_covariance
 from .estimation import Estimate, Sample, estimate, shift_matrix
-from .inputs import Settings
+from .inputs import SelectionSpec, Settings
 from .results import Details, SampleLikelihoodResults, SampleLikelihoodWrapper, VarCompResults, group_effects
 
 ESTIMATORS = ("sample", "ml", "pseudo", "anova")
@@ -39,7 +39,7 @@ class SampleLikelihoodModel(SurveyModel, LikelihoodModel):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise SurveyError(f"Make this model with {type(self).__name__}.from_formula.")
 
-    def _adopt(self, spec: Spec) -> None:
+    def _adopt(self, spec: SelectionSpec) -> None:
         super()._adopt(spec)
         self.data.param_names = [*spec.terms.names, *self._variances]
 
