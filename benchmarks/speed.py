@@ -18,7 +18,10 @@ import pandas as pd
 
 from benchmarks import tasks
 from benchmarks.report import print_table
-from benchmarks.workloads import REPS, survey, with_places
+from benchmarks.workloads import NUMERIC, REPS, survey, with_places
+from surveyglm._base.matrix import Coded, Matrix
+from surveyglm._base.parts import Parts
+from surveyglm._numerics.problem import Block
 
 # Name: description, rows, and the peers to time.
 TIMED = {
@@ -113,12 +116,34 @@ def acs_sized():
     return pd.concat([data, pd.DataFrame(made, copy=False)], axis=1)
 
 
+def product_rows(data):
+    """The weighted cross-products of 20 columns and a factor of 500 levels, which every Newton step needs."""
+    dense, weights = np.asfortranarray(np.tile(data[NUMERIC], 2)), data.w.to_numpy().copy()
+    matrix = Matrix(dense, (Coded(data.occ.to_numpy(), 500),))
+    parts, rows = Parts(Block(weights, matrix, weights)), matrix.tocsr()
+    peers = {"a sparse matrix": lambda: rows.T @ (rows * weights[:, None])}
+    if importlib.util.find_spec("tabmat"):
+        import tabmat
+
+        split = tabmat.SplitMatrix(
+            [tabmat.DenseMatrix(dense), tabmat.CategoricalMatrix(pd.Categorical(data.occ))]
+        )
+        peers["tabmat"] = lambda: split.sandwich(weights)
+    own = best_of(lambda: parts.sum(lambda block: block.x.gram(block.w), matrix.stored), 5)[0]
+    for name, call in peers.items():
+        yield [
+            f"Cross-products with 500 levels: time in {name}",
+            f"{best_of(call, 3)[0] / own:.1f} times ours",
+        ]
+
+
 def memory_rows():
     data = data_of(1_000_000)
     peak = peak_above_input(tasks.logit, data)
     yield ["Logit, 1M rows: peak memory", f"{peak:,.0f} MB, {peak / 160:.1f} times the model matrix"]
     yield ["With a factor of 500 levels: peak memory", f"{peak_above_input(tasks.occupations, data):,.0f} MB"]
     yield ["9,429 domain means: peak memory", f"{peak_above_input(tasks.counties, data):,.0f} MB"]
+    yield from product_rows(data)
     for label, call, other, reference in tasks.follow_ups(data):
         yield [
             f"{label}: time",

@@ -34,7 +34,7 @@ def group_sums(values: Array, codes: Array, n_groups: int, weights: Array | None
             .reshape(-1, n_groups)
             .T
         )
-    step = max(BLOCK_SIZE // 16 // max(values[:1].size, 1), 8 * n_groups)
+    step = max(BLOCK_SIZE // 6 // max(values[:1].size, 1), 8 * n_groups)
     if (
         values.ndim == 2 and not values.flags.c_contiguous and n > step
     ):  # SciPy's copy should stay in the cache

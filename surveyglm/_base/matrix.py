@@ -199,7 +199,7 @@ class ModelMatrix:
         return abs(self.raw) @ (abs(self.coding) @ np.abs(other))
 
     def totals(self, weights: Array) -> Array:
-        return self.raw.totals(weights) @ self.coding
+        return (self.coding.T @ self.raw.totals(weights).T).T
 
     def toarray(self) -> Array:
         out = np.empty(self.shape, order="F")

@@ -1,7 +1,8 @@
 """Who was sampled and how: the only layer that knows strata, stages, replicates and calibration."""
 
 from .._base.replicates import Replicates
-from .designs import Design, ReplicateDesign, SurveyDesign
+from .design import Design
+from .designs import ReplicateDesign, SurveyDesign
 from .domain import AnyDomain, Domain, unknown_covariance
 from .estimator import ByTotals, CellTotals, Covariance, Estimator, Support
 from .factored import Factored

@@ -192,7 +192,8 @@ class Support:
 
 def touching(cells: Array | None, n_cells: int, places: Array, n_places: int) -> sparse.csr_array:
     """A matrix of cells by places, with a 1 where some row has both. Without `cells` there is one."""
-    where = np.divmod(compact(places if cells is None else cells * n_places + places)[1], n_places)
+    found = np.flatnonzero(np.bincount(places)) if cells is None else compact(cells * n_places + places)[1]
+    where = np.divmod(found, n_places)
     return sparse.csr_array((np.ones(len(where[0])), where), shape=(n_cells, n_places))
 
 

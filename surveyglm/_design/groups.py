@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._base import columns
 from .._base.errors import SurveyError
-from .designs import Design
+from .design import Design
 from .located import Located
 
 

@@ -12,7 +12,7 @@ from .._base import columns, subsets
 from .._base.arrays import Array
 from .._base.errors import SurveyError, counted, listing
 from .._base.partitions import is_dask, needs_memory
-from .designs import Design
+from .design import Design
 from .domain import Domain
 
 _REMEDY = (

@@ -16,7 +16,7 @@ from .linalg import vanishing_on
 from .problem import Block, Choice, Problem, Profile
 from .separation import Separation, find_separation
 from .solution import Solution, examine
-from .sums import Evaluation, Sums
+from .sums import MANY_ROWS, Evaluation, Sums
 from .walls import moved_inside, step_within_walls
 
 MAX_ITERATIONS = 100
@@ -67,7 +67,7 @@ def solve(
     with np.errstate(all="ignore"):  # a point outside the range is found by `is_valid`
         end = _climb(_begin(problem, start, unseen), unseen, max_iterations, tolerance)
         # With many rows, the sums from before the last step save a pass, at an error of about 1e-9.
-        reuse = problem.kernel.is_canonical and problem.profile.n_rows > 3 * _PILOT_ROWS
+        reuse = problem.kernel.is_canonical and problem.profile.n_rows > MANY_ROWS
         found = examine(problem, end.params, end.diverging, end.sums if reuse else None)
     return replace(found, step=end.step[: problem.width], converged=end.converged, iterations=end.iterations)
 
@@ -134,7 +134,10 @@ def _movement(sums: Evaluation, step: Array, last: float, tolerance: float) -> t
     point, move = problem.point(sums.params), problem.point(step)
     if sums.extent is not None and not kernel.walls:  # a bound saves a pass, while steps shrink fast
         bound = float(np.abs(move) @ sums.extent) / problem.scale
-        if bound <= max(tolerance, min(last / 4, 2.0)):
+        is_close = (
+            tolerance < bound < 50 * tolerance and not problem.parts.is_lazy
+        )  # the step may be negligible
+        if bound <= max(tolerance, min(last / 4, 2.0)) and not is_close:
             return np.inf if kernel.is_linear else 1.0, bound
 
     def largest(b: Block) -> Largest:
@@ -199,8 +202,7 @@ def _pilot(problem: Problem) -> Array | None:
     if not found.converged or found.diverging.size:
         return None
     if (some := problem.parts.some()) is not None:
-        # One step on a tenth of the partitions saves a pass, if they differ from the sample only by its
-        # noise.
+        # A step on a few partitions saves a pass, if they differ from the sample only by its noise.
         noise = 10 * problem.width * max(found.pearson / profile.n_rows, not problem.kernel.has_dispersion)
         with contextlib.suppress(NoRowsError):
             sums = Evaluation(replace(problem, parts=some), found.params, "observed")

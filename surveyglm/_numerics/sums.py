@@ -16,6 +16,8 @@ from .problem import ON_WALL, Block, Problem
 
 # Rounding may leave a row this share of the scale beyond its wall.
 _WALL_SLACK = 1e-10
+# With more rows than this, it pays to save passes.
+MANY_ROWS = 180_000
 
 
 class Sums:
@@ -106,7 +108,7 @@ class Evaluation(Sums):
     n_suspects : int
         The rows that may be separated.
     extent : ndarray or None
-        For rows that are not in memory, a bound on each stored column's size.
+        If a pass is dear, a bound on each stored column's size.
     """
 
     def __init__(
@@ -117,10 +119,11 @@ class Evaluation(Sums):
         space: Array | None = None,
         extent: Array | None = None,
     ) -> None:
-        kernel, point, measure = (
-            problem.kernel,
-            problem.point(params),
-            problem.parts.is_lazy and extent is None,
+        kernel, point = problem.kernel, problem.point(params)
+        measure = (
+            extent is None
+            and not problem.n_groups
+            and (problem.parts.is_lazy or problem.profile.n_rows > MANY_ROWS)
         )
 
         def terms(b: Block) -> tuple[Array, Array, Any]:

@@ -83,9 +83,12 @@ def doubtful_levels(coding: Coding, parts: Parts[Responses], domain: AnyDomain) 
     if domain.is_within_one_psu:
         return [], False
     notes, confined, glance = [], False, cache(parts.glance)
+    few = glance(_GLANCE).value[:20]
     for term in filter(None, coding.term_factors):
         factors = [coding.factors[name] for name in term]
         if not all(factor.row_wise and factor.width <= 1 for factor in factors):
+            continue
+        if any(f.levels is None and len(np.unique(f.coded(few.variables, len(few)))) > 2 for f in factors):
             continue
         # Where levels are common, evenly spaced rows already show each of them varying over several PSUs.
         expected = math.prod(len(f.levels or "01") for f in factors)

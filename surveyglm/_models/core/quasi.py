@@ -20,7 +20,8 @@ from ..._numerics.solver import MAX_ITERATIONS
 from .fitting import identify_family
 from .prediction import Prediction
 from .refusals import GLM_RESULTS, refuses
-from .results import SurveyResults, Wrapper
+from .results import SurveyResults
+from .wrapper import Wrapper
 
 
 class GLMWrapper(Wrapper, GLMResultsWrapper):

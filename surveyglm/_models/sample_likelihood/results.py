@@ -18,7 +18,8 @@ from ..._inference import intervals
 from ..._inference.corrected import CorrectedTest, correct
 from ..._inference.estimates import level_caption
 from ..._inference.hypotheses import Contrasts
-from ..core.results import SurveyResults, Wrapper
+from ..core.results import SurveyResults
+from ..core.wrapper import Wrapper
 from .comparison import EstimatorComparison, compare_estimators
 from .estimation import Estimate, Sample
 from .inputs import Settings
