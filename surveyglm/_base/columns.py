@@ -27,6 +27,10 @@ def as_frame(data: Any) -> pd.DataFrame:
             return data.to_pandas()
         except ImportError:  # polars needs pyarrow for the fast route
             return pd.DataFrame(data.to_dict(as_series=False))
+    if type(data).__module__.startswith("dask"):
+        raise SurveyError(
+            "This takes rows in memory, and not a Dask DataFrame. Call .compute() on those you need."
+        )
     raise SurveyError(f"The data must be a pandas or polars DataFrame, not {type(data).__name__}.")
 
 

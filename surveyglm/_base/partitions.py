@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import re
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -10,7 +11,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from .arrays import Array
-from .columns import as_frame
+from .columns import as_frame, is_categorical
 from .errors import NO_ROWS, NoRowsError, SurveyError, listing, reworded
 from .grouping import Lookup
 from .parts import IS_WORKER, Parts, add, one_blas_thread
@@ -93,6 +94,10 @@ class _Chain:
             return value
         except NoRowsError:
             return None
+        except SurveyError as error:
+            if re.search(r"\d (row|missing value|negative value|infinite value)", str(error)):
+                raise SurveyError(f"{error} That count is of one partition.") from None
+            raise
         finally:
             IS_WORKER.reset(token)
 
@@ -182,8 +187,44 @@ class Partitions(Parts[T]):
 
 def stack(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """Frames from several partitions as one, with the categories of all."""
-    from dask.dataframe.dispatch import concat
+    columns = {}
+    for name in frames[0].columns:
+        pieces = [each[name] for each in frames]
+        if all(map(is_categorical, pieces)):
+            categories = _categories(name, pieces)
+            pieces = [each.cat.set_categories(categories) for each in pieces]
+        columns[name] = pd.concat([each for each in pieces if len(each)] or pieces, ignore_index=True)
+    return pd.DataFrame(columns, index=pd.RangeIndex(sum(map(len, frames))), copy=False)
 
-    if not frames[0].shape[1]:
-        return pd.DataFrame(index=range(sum(map(len, frames))))
-    return concat([each.reset_index(drop=True) for each in frames]).reset_index(drop=True)
+
+def _categories(name: Hashable, pieces: list[pd.Series]) -> pd.Index:
+    """The longest list, if it holds the others in their order.
+
+    Otherwise no order was meant, and they are sorted.
+    """
+    lists = sorted((each.cat.categories for each in pieces), key=len)
+    if all(lists[-1][lists[-1].isin(each)].tolist() == each.tolist() for each in lists):
+        return lists[-1]
+    if any(each.cat.ordered for each in pieces):
+        raise SurveyError(
+            f"Column {name!r} has other ordered categories in some partitions than in the rest. Give them "
+            "all one order, with .cat.set_categories()."
+        )
+    return functools.reduce(pd.Index.union, lists).sort_values()
+
+
+def with_mask(data: Any, names: Sequence[Hashable], name: str, mask: Any) -> Any:
+    """Some columns of `data`, and a Dask Series of the same rows as the column `name`."""
+    problem = "subset must have the data's rows, in their order. Build it from the very frame that you pass."
+    if mask.npartitions != data.npartitions:
+        raise SurveyError(problem)
+
+    def attach(frame: pd.DataFrame, values: pd.Series) -> pd.DataFrame:
+        if not frame.index.equals(values.index):
+            raise SurveyError(problem)
+        return frame.assign(**{name: values.array})
+
+    chosen = data[[each for each in data.columns if each in set(names)] or list(data.columns[:1])]
+    return chosen.map_partitions(
+        attach, mask, meta=chosen._meta.assign(**{name: mask._meta.array}), enforce_metadata=False
+    )

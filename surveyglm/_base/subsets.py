@@ -37,7 +37,8 @@ def subset_mask(frame: pd.DataFrame, subset: Any) -> Array:
     if subset is None:
         return np.ones(len(frame), dtype=bool)
     if isinstance(subset, str):
-        subset = _run_query(frame, subset)
+        is_flag = subset in frame.columns and types.is_bool_dtype(column(frame, subset, "subset").dtype)
+        subset = frame[subset] if is_flag else _run_query(frame, subset)
     if isinstance(subset, pd.Series):
         subset = aligned(subset, frame, "subset")
     mask = subset if isinstance(subset, pd.Series) else pd.Series(np.asarray(subset).ravel())

@@ -12,7 +12,7 @@ import pandas as pd
 from .._base import columns, subsets
 from .._base.arrays import Array
 from .._base.errors import SurveyError, caller_namespace, in_scope
-from .._base.partitions import Partitions, from_memory, is_dask, needs_memory, shape_of
+from .._base.partitions import Partitions, from_memory, is_dask, needs_memory, shape_of, with_mask
 from .._base.parts import Parts, RowRecord
 from .domain import AnyDomain, Domain
 from .matching import is_spread, locate
@@ -85,11 +85,13 @@ def locate_parts(
     }.items():
         for name in names:
             columns.column(shape, name, role)
+    if data._name != design._dask._name:
+        layout.check_among_own(data)
     names, scope = [*layout.names, *(name for each in wanted.values() for name in each)], {}
     if isinstance(subset, str):
-        names, scope = [*names, *(name for name in shape if str(name) in subset)], _query_scope(subset)
+        names, scope = [*names, *(name for name in shape if str(name) in subset)], _query_scope(subset, shape)
     elif is_dask(subset):
-        data, names = data.assign(**{_MASK: subset}), [*names, _MASK]
+        data, names = with_mask(data, [*names, *layout.replicates], _MASK, subset), [*names, _MASK]
     elif subset is not None:
         raise SurveyError(
             "For a Dask DataFrame, subset must be a query string or a boolean Dask Series of its rows."
@@ -109,13 +111,17 @@ def locate_parts(
     return parts, design._domain()[1].of(parts)
 
 
-def _query_scope(query: str) -> dict[str, Any]:
+def _query_scope(query: str, shape: pd.DataFrame) -> dict[str, Any]:
     """The user's variables that a query refers to, once it is known to treat each row on its own."""
-    code = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "", query)
+    code = re.sub(r"`[^`]*`", "quoted", re.sub(r"'[^']*'|\"[^\"]*\"", "0", query))
     known = caller_namespace()
     scope = {name: known[name] for name in re.findall(r"@(\w+)", code) if name in known}
     others = [f"{name}()" for name in re.findall(r"(\w+)\s*\(", code) if name not in _ROW_WISE]
     others += re.findall(r"\.(?:size|shape|iloc|values)\b", code)
+    others += ["Membership in a column"] * bool(
+        re.search(r"(\bin\b|isin\s*\()[\s(]*(?!True|False|None)[^\W\d]", code)
+    )
+    others += ["The index"] * ("index" not in shape and bool(re.search(r"(?<![@\w])index\b", code)))
     others += [f"@{name}" for name, value in scope.items() if is_dask(value)]
     if others:
         raise needs_memory(

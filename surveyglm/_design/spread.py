@@ -17,7 +17,7 @@ import pandas as pd
 
 from .._base import columns, grouping
 from .._base.arrays import Array, group_sums
-from .._base.errors import NO_ROWS, NoRowsError, SurveyError
+from .._base.errors import NO_ROWS, NoRowsError, SurveyError, listing
 from .._base.partitions import Partitions, check_distinct, stack
 from .._base.parts import Parts
 from .domain import AnyDomain, Domain, Plan
@@ -66,6 +66,7 @@ class Layout:
     replicates: Sequence[Hashable] = ()
     lookup: grouping.Lookup | None = None
     counts: Array | None = None
+    totals: Array | None = None
 
     @property
     def names(self) -> list[Hashable]:
@@ -85,7 +86,26 @@ class Layout:
         )
         if found is None:
             raise SurveyError("The data have no rows.")
-        return replace(self, lookup=grouping.Lookup(found.labels), counts=found.sums[:, 0]), found
+        return replace(
+            self, lookup=grouping.Lookup(found.labels), counts=found.sums[:, 0], totals=found.sums[:, 1]
+        ), found
+
+    def check_among_own(self, data: Any) -> None:
+        """Raise if `data` cannot be some of the design's rows, as far as counts and sums of weights can tell."""
+        assert self.lookup is not None and self.counts is not None and self.totals is not None
+        table = self.scan(data)[1]
+        rows, (counts, totals) = self.lookup.find(table.labels), table.sums.T
+        excess, slack = totals - self.totals[rows], 1e-9 * self.totals[rows]
+        if (counts > self.counts[rows]).any():
+            cause = "they have rows that it lacks"
+        elif ((excess > slack) | ((counts == self.counts[rows]) & (excess < -slack))).any():
+            cause = "their weights differ from its own"
+        else:
+            return
+        raise SurveyError(
+            f"The rows cannot be matched to the design: {cause}, or one of {listing(self.names)} was "
+            "changed. Filter the frame that it was built from, or build the design again."
+        )
 
     def some_rows(self, data: Any) -> pd.DataFrame:
         """The design's columns on a few rows that have a weight."""

@@ -156,6 +156,9 @@ def certify(rng, name):
     assert np.abs(result.fittedvalues.to_numpy() - y)[gone].max(initial=0) < 1e-6
     if not gone.all():
         eta = result.predict(used, which="linear").to_numpy()[~gone]
+        if np.isnan(eta).any():  # beside separation and a far row, rounding can hide that a prediction exists
+            assert gone.any()
+            return "needless NaN"
         # Each level's own equation is checked too, as a light one hides in those of the columns.
         own = np.asarray(patsy.dmatrix("0 + g" if "g" in right else "1", used))
         assert imbalance(name, np.hstack([x, own])[~gone], y[~gone], w[~gone], eta) < 1e-6

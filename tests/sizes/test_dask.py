@@ -8,6 +8,7 @@ import warnings
 import dask
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from distributed import Client, LocalCluster
@@ -146,6 +147,15 @@ def test_summaries_are_the_same(data):
         assert first == second
 
 
+def test_unknown_categories_do_not_follow_the_order_of_rows(data):
+    frame = spread(data.assign(later=data.a != "r", yes=data.b == "no"), ("yes", "later"), (0, 20, 250))[1]
+    frame = frame.astype({"a": "category", "b": "category"})
+    result = glm("b ~ a", frame, MAKERS["stratified"](frame), BINOMIAL)
+    pd.testing.assert_series_equal(
+        result.params, glm("b ~ a", data, MAKERS["stratified"](data), BINOMIAL).params
+    )
+
+
 def test_nested_models(data):
     def numbers(frame, design):
         large, small = (glm(each, frame, design, BINOMIAL) for each in ("y ~ a * x + C(c)", "y ~ x + c"))
@@ -214,6 +224,18 @@ def _lag(values):
             "build the design again",
         ),
         (lambda frame, design: glm("z ~ x", frame, MAKERS["stratified"](survey())), "Build it from the Dask"),
+        (lambda frame, design: glm("z ~ x", frame, design, subset="psu in person"), "Membership"),
+        (lambda frame, design: glm("z ~ x", frame, design, subset="index < 9"), "The index"),
+        (lambda frame, design: glm("z ~ x", frame.assign(w=frame.w / 2), design), "weights differ"),
+        (
+            lambda frame, design: glm("z ~ x", dd.concat([frame, frame[frame.x > 1]]), design),
+            "rows that it lacks",
+        ),
+        (
+            lambda frame, design: glm("z ~ x", frame[frame.u > 0.5], design, subset=frame.x > 0),
+            "the very frame",
+        ),
+        (lambda frame, design: glm("z ~ x", frame, design).get_prediction(frame), "compute"),
         (lambda frame, design: design.calibrate("x", [1, 1]), "rake"),
         (lambda frame, design: MAKERS["weighted"](frame).to_replicates("bootstrap"), "clusters"),
         (lambda frame, design: sg.SurveyDesign(frame, weights="xm"), "missing value"),
