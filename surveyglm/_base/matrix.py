@@ -205,6 +205,9 @@ class ModelMatrix:
         out = np.empty(self.shape, order="F")
         for rows in blocks(len(self), self.shape[1]):
             out[rows] = (self.raw[rows].tocsr() @ self.coding).toarray()
+        out[np.isnan(self.raw @ np.ones(self.raw.shape[1]))] = (
+            np.nan
+        )  # a reference level has no column to show it
         return out
 
     def select(self, columns: list[int]) -> Array | ModelMatrix:

@@ -152,7 +152,7 @@ class Partitions(Parts[T]):
                 dask.delayed(_combined)(combine, *level[i : i + _FAN_IN])
                 for i in range(0, len(level), _FAN_IN)
             ]
-        with one_blas_thread():
+        with one_blas_thread:
             return level[0].compute()
 
     def learn(

@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import functools
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -153,9 +154,29 @@ def _blas() -> Any:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
-def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
-    """The blocks are the parallelism. BLAS threads would compete with them, and change the order of sums."""
-    return _blas().limit(limits=1)
+class _BlasLimit(contextlib.ContextDecorator):
+    """One BLAS thread, while any thread is inside. More would compete with the blocks, and reorder sums."""
+
+    def __init__(self) -> None:
+        self._lock, self._depth = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._depth:
+                self._limit = _blas().limit(limits=1)
+            self._depth += 1
+
+    def __exit__(self, *error: Any) -> None:
+        with self._lock:
+            self._depth -= 1
+            if not self._depth:
+                self._limit.restore_original_limits()
+
+    def __reduce__(self) -> str:
+        return "one_blas_thread"
+
+
+one_blas_thread = _BlasLimit()
 
 
 def _sum_blocks(function: Callable[[Any], Any], width: int, at_least: int, rows: Any) -> Any:
@@ -168,7 +189,7 @@ def _sum_blocks(function: Callable[[Any], Any], width: int, at_least: int, rows:
 def in_threads(function: Callable[[T], U], items: list[T]) -> Iterator[U]:
     """`function` of each item, in order. Only a few results wait at a time."""
     count, errors = 1 if IS_WORKER.get() else n_threads(), np.geterr()
-    with contextlib.nullcontext() if IS_WORKER.get() else one_blas_thread():
+    with one_blas_thread:
         if count == 1:
             yield from map(function, items)
             return

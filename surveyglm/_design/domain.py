@@ -14,7 +14,7 @@ from .._base.arrays import Array
 from .._base.errors import NO_ROWS, NoRowsError, SurveyError
 from .._base.grouping import compact, one_row_each
 from .._base.matrix import Matrix
-from .._base.parts import Parts
+from .._base.parts import Parts, one_blas_thread
 from .._base.records import record
 from .estimator import ByTotals, CellTotals, Covariance, Estimator, P, Rows, Support, length, part_of
 from .linearization import Linearization
@@ -79,12 +79,14 @@ class AnyDomain(ABC):
         reach = parts.with_replicates().reduce(lambda part: part.domain.reach(cells(part), n_cells))
         return self.plan.support(reach)
 
+    @one_blas_thread
     def covariance(self, estimator: Estimator[P]) -> Covariance:
         """The design-based covariance of an estimator on these rows."""
         if self.is_within_one_psu:
             return unknown_covariance(len(estimator.estimate), estimator.factored).announced()
         return self.plan.covariance(estimator, lambda: self._outside(estimator.parts)).announced()
 
+    @one_blas_thread
     def cell_totals(self, parts: Parts[P], cells: Callable[[P], Array], sums: Array) -> CellTotals:
         """The `sums` of the weights of cells, in units of the domain's, with their sampling distribution."""
         total, k = sums.sum(), len(sums)

@@ -91,7 +91,7 @@ class Layout:
         ), found
 
     def check_among_own(self, data: Any) -> None:
-        """Raise if `data` cannot be some of the design's rows, as far as counts and sums of weights can tell."""
+        """Raise if `data` cannot be some of the design's rows, as far as counts and weights can tell."""
         assert self.lookup is not None and self.counts is not None and self.totals is not None
         table = self.scan(data)[1]
         rows, (counts, totals) = self.lookup.find(table.labels), table.sums.T

@@ -115,7 +115,7 @@ class Coefficients:
             rises, falls = eta[rows] > _FAR, eta[rows] < -_FAR
         else:
             rises, falls = in_cone(self.cone, drift), in_cone(self.cone, -drift)
-        eta[rows] = np.select([rises, falls], [np.inf, -np.inf], np.nan)
+        eta[rows] = np.select([rises & ~falls, falls & ~rises], [np.inf, -np.inf], np.nan)
         return eta
 
     def covariance(self, rows: Array) -> Array:

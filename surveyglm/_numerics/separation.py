@@ -48,9 +48,13 @@ class Separation:
 def drifts(problem: Problem, basis: Array, tolerance: float) -> Callable[[Block], Array]:
     """What gives each row's move towards its edge along each column of `basis`, as a row of length 1 or 0."""
     points = np.vstack([problem.stored(basis[: problem.width]), basis[problem.width :]])
+    own = np.abs(basis[: problem.width])
+    terms = np.vstack(
+        [own if problem.coding is None else abs(problem.coding) @ own, np.abs(basis[problem.width :])]
+    )
 
     def drift(b: Block) -> Array:
-        moves, sizes = b.change(points), replace(b, x=abs(b.x)).change(np.abs(points))
+        moves, sizes = b.change(points), replace(b, x=abs(b.x)).change(terms)
         moves *= (np.abs(moves) > tolerance * sizes) * problem.kernel.outward(problem.kernel.edge(b.y))[
             :, None
         ]

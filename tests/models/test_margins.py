@@ -114,3 +114,13 @@ def test_the_slope_of_a_logarithm_at_zero(data, design):
         result.get_margeff().params,
         [result.params.iloc[1] * np.average(1 / (1 + data.income), weights=data.w)],
     )
+
+
+def test_a_variable_that_separates_some_rows_has_no_marginal_effect(data, design):
+    data["y"] = np.where(data.b == "yes", data.x > 0, data.y)
+    with pytest.warns(sg.SurveyWarning):
+        assert glm("y ~ b * x", data, design, BINOMIAL).get_margeff(variables="x").params.isna().all()
+
+
+def test_a_square_that_is_written_as_an_interaction(data, design):
+    close(*(glm(f"z ~ x + {term}", data, design).get_margeff().bse for term in ('x:Q("x")', "I(x**2)")), 1e-6)

@@ -80,6 +80,20 @@ def test_codes_give_the_dense_fit(data, design, formula, monkeypatch):
     np.testing.assert_allclose(numbers(), expected, rtol=1e-6)
 
 
+@pytest.mark.parametrize("contrast", ["Sum", "Poly"])
+def test_a_level_without_events_is_predicted_at_zero_under_any_contrast(contrast):
+    data = large(900, 19).assign(y=lambda frame: frame.y * (frame.g != 6))
+    with listening():
+        result = glm(f"y ~ 0 + C(g, {contrast}) + x", data, sg.SurveyDesign(data, **STRATIFIED), BINOMIAL)
+    close(result.predict(data), result.fittedvalues, 1e-9, 1e-15)
+
+
+def test_a_row_with_a_missing_value_has_no_error():
+    data = large(900, 19)
+    result = glm("y ~ C(g) + x", data, sg.SurveyDesign(data, **STRATIFIED))
+    assert np.isnan(result.get_prediction({"g": [0, 5], "x": [1, np.nan]}).se).tolist() == [False, True]
+
+
 def test_a_wide_factor_takes_no_memory_for_each_level():
     data = large(200_000, 400)
     design = sg.SurveyDesign(data, **STRATIFIED)

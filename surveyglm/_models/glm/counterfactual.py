@@ -134,7 +134,7 @@ class _Evaluator:
             rate = (moved @ beta).T + changer.offset_slope(rows, piece.name)
             values = slope * rate
             if self.coefficients.diverging.size:
-                values = np.where(finite & self.coefficients.drift_of(moved).any(axis=1), np.nan, values)
+                values = np.where(self.coefficients.drift_of(moved).any(axis=1), np.nan, values)
             yield (
                 _Value(values, finite)
                 if weights is None
@@ -197,7 +197,7 @@ class Counterfactuals:
         changer = self.changer
         if self._label_factors(name):
             return None
-        if all(each.expression.is_bare for each in changer.factors([name]).values()):
+        if [each.expression.is_bare for each in changer.factors([name]).values()] in ([], [True]):
             return Derivative(name)
         first = float(changer.variable(self.some, name).iloc[0])
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.errors import SurveyError
+from ..._base.parts import one_blas_thread
 from ..._numerics.solver import MAX_ITERATIONS
 from ..core.fitting import report_trouble, run_solver
 from ..core.keywords import FIT, REQUIRED, check_keywords
@@ -124,6 +125,7 @@ class SurveyGLM(GLMModel):
         check_keywords(keywords, FIT)
         return self._fit(self._inference_df(df), maxiter)
 
+    @one_blas_thread
     def _fit(self, inference_df: float | None, maxiter: int) -> SurveyGLMResults:
         work, names = self._workspace(), self._spec.terms.names
         solution = run_solver(work.problem, maxiter)

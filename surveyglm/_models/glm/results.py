@@ -15,6 +15,7 @@ from ..._base.arrays import Array
 from ..._base.errors import SurveyError, check_choice, warn
 from ..._base.matrix import Exog
 from ..._base.partitions import is_dask
+from ..._base.parts import one_blas_thread
 from ..._estimates.sums import weighted_means
 from ..._inference.corrected import CorrectedTest, correct
 from ..._inference.hypotheses import rao_scott_advice
@@ -70,6 +71,7 @@ class SurveyGLMResults(GLMResultsBase):
             larger=lru_cache(1)(SurveyGLMResults._larger),
         )
 
+    @one_blas_thread
     def compare(
         self, reduced: Any, *, statistic: str = "wald", correction: str | None = None
     ) -> CorrectedTest:
@@ -100,6 +102,7 @@ class SurveyGLMResults(GLMResultsBase):
     def _larger(self, extra: Any = None) -> Larger:
         return Larger(self.model._workspace(extra), self._fit.details.solution, self._fit.coefficients)
 
+    @one_blas_thread
     def _test(self, tested: list[int], hypothesis: str, **options: Any) -> CorrectedTest:
         statistic, correction = options["statistic"], options["correction"]
         check_choice("statistic", statistic, _STATISTICS)
@@ -111,6 +114,7 @@ class SurveyGLMResults(GLMResultsBase):
         )
 
     @cached_property
+    @one_blas_thread
     def aic(self) -> float:
         """Lumley and Scott's design-based AIC. It compares models of one family on the same rows.
 
@@ -235,6 +239,7 @@ class SurveyGLMResults(GLMResultsBase):
         self._need_no_groups("Intervals for predictions")
         return self._prediction(*self._rows_to_predict(exog, transform, offset, exposure), which)
 
+    @one_blas_thread
     def predictive_margins(self, variable: str | Sequence[str], *, values: Any = None) -> PredictiveMargins:
         """The mean prediction over the fitted domain if every row had each value of a variable.
 
@@ -253,6 +258,7 @@ class SurveyGLMResults(GLMResultsBase):
         self._need_no_groups("Predictive margins")
         return predictive_margins(self, variable, values)
 
+    @one_blas_thread
     def get_margeff(
         self, at: str = "overall", method: str = "dydx", *, variables: Any = None, dummy: bool = False
     ) -> MarginalEffects:
