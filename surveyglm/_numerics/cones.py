@@ -16,6 +16,22 @@ def _dense(matrix: Any) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
+def nonnegative_fit(matrix: Array, target: Array) -> tuple[Array, float]:
+    """Least squares with no negative coefficient, and the length of the residual.
+
+    SciPy 1.15's ``nnls`` can stop short without a word, so its answer is checked, and a slower one stands by.
+    """
+    try:
+        found = optimize.nnls(matrix, target, maxiter=50 * matrix.shape[1])[0]
+    except RuntimeError:
+        found = np.zeros(matrix.shape[1])
+    slopes = matrix.T @ (target - matrix @ found)
+    rounding = 1e-11 * np.abs(matrix).T @ (np.abs(target) + np.abs(matrix) @ found).clip(np.abs(target).max())
+    if (np.where(found > 0, np.abs(slopes), slopes) > rounding).any():
+        found = optimize.lsq_linear(matrix, target, (0, np.inf), "bvls", 1e-14).x.clip(0)
+    return found, float(np.linalg.norm(target - matrix @ found))
+
+
 def shortest_solution(matrix: Any, floor: Array) -> tuple[Array | None, Array]:
     """The shortest z with ``matrix @ z >= floor``, and the rows that bind.
 
@@ -36,7 +52,7 @@ def shortest_solution(matrix: Any, floor: Array) -> tuple[Array | None, Array]:
         chosen = np.concatenate([binding, worst])
         rows = _dense(matrix[chosen]) / lengths[chosen, None]
         stacked, target = np.vstack([rows.T, floor[chosen] / size]), np.append(np.zeros(len(z)), 1.0)
-        multipliers, miss = optimize.nnls(stacked, target, maxiter=50 * len(chosen))
+        multipliers, miss = nonnegative_fit(stacked, target)
         binds = multipliers > 1e-9 * multipliers.max()
         binding = chosen[binds]
         if miss < 1e-10:

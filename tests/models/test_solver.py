@@ -57,5 +57,5 @@ def test_which_vectors_lie_in_a_cone(seed):
     rng = np.random.default_rng(seed)
     generators, vectors = rng.normal([1.5, 0, 0], 0.6, (12, 3)), rng.normal([1, 0, 0], 0.7, (300, 3))
     generators /= np.linalg.norm(generators, axis=1, keepdims=True)
-    expected = [optimize.nnls(generators.T, each)[1] < 1e-9 for each in vectors]
+    expected = [optimize.linprog(np.zeros(12), A_eq=generators.T, b_eq=each).success for each in vectors]
     assert in_cone(generators, vectors).tolist() == expected and 0 < sum(expected) < 300

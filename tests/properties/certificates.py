@@ -150,7 +150,8 @@ def certify(rng, name):
         return "not converged, with negative weights" if (w < 0).any() else "not converged"
     x = np.asarray(patsy.dmatrix(right, used))
     gone = separated_rows(x, np.where((y == 0) & (low == -INF), -1, 0) + ((y == 1) & (high == INF)))
-    gone &= (w > 0).all() or result.params.isna().any()  # negative weights can hold a separable row back
+    if (w < 0).any():  # which can hold separable rows back, and those must then solve the equations
+        gone &= result.params.isna().any() & (np.abs(result.fittedvalues.to_numpy() - y) < 1e-6)
     unseen = linalg.null_space(np.vstack([x[~gone] / np.linalg.norm(x, axis=0), np.zeros(x.shape[1])]), 1e-11)
     assert result.params.isna().tolist() == (np.abs(unseen) > 1e-9).any(axis=1).tolist()
     assert np.abs(result.fittedvalues.to_numpy() - y)[gone].max(initial=0) < 1e-6
