@@ -71,6 +71,10 @@ def cell_matrix(codes: Array, n_cells: int, values: Array | None = None) -> spar
     return sparse.coo_array((entries, (np.arange(n), codes)), shape=(n, n_cells))
 
 
+def dense(matrix: Any) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
 def divide(top: Any, bottom: Any, fill: float = 0.0) -> Array:
     """``top / bottom``, with `fill` wherever `bottom` is zero."""
     out = np.full(np.broadcast(top, bottom).shape, fill, dtype=float)

@@ -8,12 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._base.arrays import Array, without_rounding
+from .._base.arrays import Array, dense, without_rounding
 from .._base.records import record
-
-
-def dense(matrix: Any) -> Array:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def scale_rows(block: Any, factors: Array) -> Any:

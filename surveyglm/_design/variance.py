@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._base.arrays import Array, cell_matrix, divide, group_sums, unit_of, without_rounding
+from .._base.arrays import Array, cell_matrix, dense, divide, group_sums, unit_of, without_rounding
 from .._base.errors import SurveyError
 from .._base.matrix import Matrix
 from .._base.parts import add
 from .calibration import Calibration
 from .estimator import Estimator, Outside
-from .factored import Factored, Products, Term, dense, scale_rows
+from .factored import Factored, Products, Term, scale_rows
 from .stages import Stage
 
 # Sums by group of coded scores are dense if they would hold no more numbers than this.

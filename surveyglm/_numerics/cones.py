@@ -5,15 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import optimize
 
-from .._base.arrays import Array, divide
+from .._base.arrays import Array, dense, divide
 
 _ROUNDS = 200
-
-
-def _dense(matrix: Any) -> Array:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def nonnegative_fit(matrix: Array, target: Array) -> tuple[Array, float]:
@@ -50,7 +46,7 @@ def shortest_solution(matrix: Any, floor: Array) -> tuple[Array | None, Array]:
         # Copies of a row are broken equally, and one of them is enough.
         worst = broken[np.unique(-short[broken], return_index=True)[1][: matrix.shape[1] + 20]]
         chosen = np.concatenate([binding, worst])
-        rows = _dense(matrix[chosen]) / lengths[chosen, None]
+        rows = dense(matrix[chosen]) / lengths[chosen, None]
         stacked, target = np.vstack([rows.T, floor[chosen] / size]), np.append(np.zeros(len(z)), 1.0)
         multipliers, miss = nonnegative_fit(stacked, target)
         binds = multipliers > 1e-9 * multipliers.max()

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array
+from .._base.arrays import Array, dense
 from .._base.matrix import Matrix
 from .._base.parts import Largest, Parts, RowRecord
 from .families import Kernel, kernel_of
@@ -173,7 +173,7 @@ class Problem:
             if self.coding is None
             else self.own(block.x.tocsr() if block.x.coded else block.x.dense)
         )
-        x = x if isinstance(x, np.ndarray) else x.toarray()
+        x = dense(x)
         return x if centers is None or block.groups is None else x - centers[block.groups]
 
     def on_wall(self, y: Array, eta: Array) -> Array:
