@@ -70,7 +70,9 @@ def compact(values: Array) -> tuple[Array, Array]:
         return codes, found
     shifted = values - low
     seen = np.zeros(high - low + 1, dtype=bool)
-    seen[shifted] = True
+    seen[shifted[:50_000]] = True
+    if not seen.all():  # as the first rows often show that every value occurs
+        seen[shifted] = True
     return (shifted if seen.all() else (np.cumsum(seen) - 1)[shifted]), np.flatnonzero(seen) + low
 
 

@@ -50,9 +50,7 @@ class Matrix:
 
     def __getitem__(self, rows: slice | Array) -> Matrix:
         dense = (
-            self.dense[rows]
-            if isinstance(rows, slice) and rows.step is None
-            else self.dense.T[:, rows].copy().T
+            self.dense[rows] if isinstance(rows, slice) and rows.step is None else _rows_of(self.dense, rows)
         )
         return Matrix(dense, tuple(each[rows] for each in self.coded))
 
@@ -94,10 +92,12 @@ class Matrix:
 
     def totals(self, weights: Array) -> Array:
         """``weights @ self``, for one vector of weights or several."""
-        if weights.ndim == 1:
+        if (
+            weights.ndim == 1
+        ):  # einsum lets other threads run, where a product with so small a result does not
             coded = (np.bincount(each.codes, each.times(weights), each.size) for each in self.coded)
-        else:
-            coded = (group_sums(weights.T, each.codes, each.size, each.values).T for each in self.coded)
+            return np.concatenate([np.einsum("i,ij->j", weights, self.dense), *coded])
+        coded = (group_sums(weights.T, each.codes, each.size, each.values).T for each in self.coded)
         return np.concatenate([weights @ self.dense, *coded], axis=-1)
 
     def squares(self) -> Array:
@@ -222,6 +222,12 @@ class ModelMatrix:
             return dense
         rows = np.concatenate([kept, *(np.arange(place.start, place.stop) for _, place in coded)])
         return ModelMatrix(Matrix(dense, tuple(each for each, _ in coded)), coding[rows])
+
+
+def _rows_of(dense: Array, rows: slice | Array) -> Array:
+    """A copy of some rows, with each column in one piece."""
+    positions = np.arange(len(dense))[rows] if isinstance(rows, slice) or rows.dtype == bool else rows
+    return dense.T.take(positions, axis=1).T if dense.flags.f_contiguous else dense.T[:, positions].copy().T
 
 
 @functools.cache

@@ -8,7 +8,7 @@ import functools
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar
 from typing import Any, Generic, TypeVar
@@ -103,19 +103,33 @@ class Parts(Generic[T]):
 
     def glance(self, n_rows: int) -> Parts[T]:
         """Evenly spread rows in memory: at least so many, if there are."""
-        stride = len(self.value) // n_rows  # type: ignore[arg-type]
-        return self if stride < 2 else Parts(self.value[::stride])  # type: ignore[index]
+        size = len(self.value)  # type: ignore[arg-type]
+        stride = size // n_rows
+        if stride < 2:
+            return self
+        if stride not in (known := vars(self).setdefault("_glances", {})):
+            run = 8 if n_rows >= 20_000 else 1  # neighbours come from memory together
+            rows = (np.arange(0, size - run + 1, run * stride)[:, None] + np.arange(run)).ravel()
+            known[stride] = Parts(self.value[rows])  # type: ignore[index]
+        return known[stride]
 
     def some(self) -> Parts[T] | None:
-        """A small share of the partitions, if there are many.
+        """A small share of the partitions or blocks, if there are many.
 
         Unlike a `glance`, it need not be like the rest.
         """
-        return None
+        return _Quarter(self.value) if len(self.value) >= 500_000 else None  # type: ignore[arg-type]
 
     def with_replicates(self) -> Parts[T]:
         """The same rows, able to give their replicate weights."""
         return self
+
+
+class _Quarter(Parts[T]):
+    """Parts whose sums take every fourth block."""
+
+    def sum(self, function: Callable[[T], Any], width: int = 1, at_least: int = 256) -> Any:
+        return _sum_blocks(function, 2 * width, at_least // 2, self.value, 4)
 
 
 class Carrying(Parts[T]):
@@ -137,6 +151,12 @@ class Carrying(Parts[T]):
             None,
         )
         return found
+
+    def total(self) -> Any:
+        """The sum of the load. It takes a pass of its own if there has been none to carry it."""
+        if self.carried is None:
+            self.sum(lambda part: None, 20)
+        return self.carried
 
     def with_replicates(self) -> Parts[T]:
         return self.parts.with_replicates()
@@ -179,10 +199,11 @@ class _BlasLimit(contextlib.ContextDecorator):
 one_blas_thread = _BlasLimit()
 
 
-def _sum_blocks(function: Callable[[Any], Any], width: int, at_least: int, rows: Any) -> Any:
+def _sum_blocks(function: Callable[[Any], Any], width: int, at_least: int, rows: Any, stride: int = 1) -> Any:
     parts = list(blocks(len(rows), width, at_least))
     if len(parts) < 2:
         return function(rows) if parts else None
+    parts = parts[::stride]
     return functools.reduce(add, in_threads(lambda part: function(rows[part]), parts))
 
 
@@ -206,3 +227,20 @@ def in_threads(function: Callable[[T], U], items: list[T]) -> Iterator[U]:
                 if len(waiting) > 2 * count:
                     yield waiting.popleft().result()
             yield from (each.result() for each in waiting)
+
+
+def each_of(function: Callable[[T], U], items: Iterable[T], n_rows: int) -> list[U]:
+    """`function` of each item, in threads if it works on so many rows that they pay."""
+    return list(in_threads(function, list(items)) if n_rows > 200_000 else map(function, items))
+
+
+def once_a_block(function: Callable[[T], U]) -> Callable[[T], U]:
+    """`function`, kept on the block, for two sums that share a pass."""
+    key = f"_once_{id(function)}"
+
+    def remembered(block: T) -> U:
+        if key not in vars(block):
+            vars(block)[key] = function, function(block)
+        return vars(block)[key][1]
+
+    return remembered

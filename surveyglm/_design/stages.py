@@ -124,11 +124,13 @@ def read_stages(
     for depth, own in enumerate([strata, *(later_strata or [[] for _ in clusters[1:]])]):
         if own:
             role = "stage_strata" if depth else "strata"
-            outer, (above, count) = above, grouping.cross([above, *(_labels(frame, n, role) for n in own)])
-            reach = reach[outer[grouping.one_row_each(above, count)]]
-        stage = first_stage(None, above, counts)
+            codes = [_labels(frame, name, role) for name in own]
+            outer, (above, count) = above, grouping.cross([above, *codes] if depth else codes)
+            reach = reach[outer[grouping.one_row_each(above, count)]] if depth else np.ones(count)
         if clusters:
             stage = first_stage(*_nest(_labels(frame, clusters[depth], "clusters"), above))
+        else:
+            stage = first_stage(None, above, counts)
         if depth == 0 and len(strata) > 1 and len(clusters) > 1:
             _check_crossing(frame, strata, clusters[0], len(stage.pool))
         pools = _Pools(frame, [*names, *own], above)
@@ -206,7 +208,7 @@ def _nest(labels: Array, above: Array) -> tuple[Array, Array]:
     """Each row's unit and each unit's pool, where equal labels in two pools are two units."""
     pool = np.zeros(int(labels.max()) + 1, dtype=np.intp)
     pool[labels] = above
-    if (np.diff(pool) >= 0).all() and np.array_equal(pool[labels], above):
+    if (np.diff(pool) >= 0).all() and np.array_equal(pool.take(labels), above):
         return labels, pool
     unit, n_units = grouping.cross([above, labels])
     return unit, above[grouping.one_row_each(unit, n_units)]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from .._base.arrays import Array
 from .._base.errors import NoRowsError, SurveyError, caller_namespace, counted, listing, warn
 from .._base.labels import own_form
 from .._base.matrix import Exog, as_array, column_of
+from .._base.parts import each_of
 from .coding import MAX_COLUMNS, Coding, Factor, FixedContrast, Value, too_large, with_scores
 from .expressions import Expression, parse
 from .privacy import private_names
@@ -157,9 +159,10 @@ def evaluate(
     kept, dropped = np.flatnonzero(mask), Counter() if dropped is None else dropped
     while True:
         learned = {each: (f, value.take(kept)) for each, (f, value) in learned.items() if not f.row_wise}
-        n_rows, data = len(kept), {name: _on_rows(values, mask) for name, values in given.items()}
+        n_rows, chosen = len(kept), None if len(kept) == len(mask) else mask
+        data = dict(zip(given, each_of(partial(_on_rows, mask=chosen), given.values(), n_rows), strict=True))
         learned = {each: learned.get(each) or learner(each, data, n_rows) for each in expressions}
-        undefined = _undefined({each: value for each, (_, value) in learned.items()}, dropped)
+        undefined = _undefined({each: value for each, (_, value) in learned.items()}, dropped, n_rows)
         if undefined is None:
             return Evaluated(mask, data, learned, dropped)
         mask[mask], kept = ~undefined, np.flatnonzero(~undefined)
@@ -183,15 +186,15 @@ def _complete_rows(expressions: list[Expression], given: Mapping[str, Any], keep
         keep.copy(),
         {v: each for each in expressions if handles_missing(each) for v in each.variables},
     )
-    for name in dict.fromkeys(name for each in expressions for name in each.variables):
-        if isinstance(given[name], pd.Series):
-            absent = columns.missing(given[name])
-            mask &= ~absent
-            if name in filling and (absent & keep).any():
-                warn(
-                    f"Rows that miss {name} are left out before {filling[name].name} sees them. To keep "
-                    "them, compute it as a column before fitting."
-                )
+    used = dict.fromkeys(name for each in expressions for name in each.variables)
+    names = [name for name in used if isinstance(given[name], pd.Series)]
+    for name, absent in zip(names, each_of(columns.missing, map(given.get, names), len(keep)), strict=True):
+        mask &= ~absent
+        if name in filling and (absent & keep).any():
+            warn(
+                f"Rows that miss {name} are left out before {filling[name].name} sees them. To keep "
+                "them, compute it as a column before fitting."
+            )
     if not mask.any():
         raise _no_rows(given, keep)
     return mask
@@ -240,7 +243,7 @@ def learn(
     scores = with_scores(data, scored)
     transforms = {} if expression.is_bare else expression.learn(scores)
     raw = expression.evaluate(scores, transforms)
-    value = Value.of(raw, expression.name, n_rows, as_factor=bare and expression.is_bare)
+    value = Value.of(raw, expression.name, n_rows, bare and expression.is_bare, expression.is_plain)
     expression = replace(expression, private=private_names(expression, data, n_rows))
     factor = Factor(expression, transforms, scored=scored, categories=_categories(expression, data))
     return replace(factor, row_wise=is_row_wise(factor, value, data)), value
@@ -266,10 +269,11 @@ def _scores(series: pd.Series, name: str) -> dict[Any, float]:
     return {level: i + 1.0 for i, level in enumerate(series.cat.categories)}
 
 
-def _undefined(values: Mapping[Expression, Value], dropped: Counter[str]) -> Array | None:
+def _undefined(values: Mapping[Expression, Value], dropped: Counter[str], n_rows: int) -> Array | None:
     """The rows where the first expression that is somewhere NaN is so."""
-    for expression, value in values.items():
-        if value.numbers is not None and np.isfinite(value.numbers).all():
+    sound = each_of(lambda v: v.numbers is not None and np.isfinite(v.numbers).all(), values.values(), n_rows)
+    for (expression, value), is_sound in zip(values.items(), sound, strict=True):
+        if is_sound:
             continue
         if value.numbers is not None and np.isinf(value.numbers).any():
             count = counted(int(np.isinf(value.numbers).any(axis=1).sum()), "row")

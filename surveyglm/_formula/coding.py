@@ -69,14 +69,16 @@ class Value:
     levels: Any = None
 
     @classmethod
-    def of(cls, raw: Any, name: str, n_rows: int, as_factor: bool = False) -> Value:
+    def of(cls, raw: Any, name: str, n_rows: int, as_factor: bool = False, is_plain: bool = False) -> Value:
+        """`is_plain` says that `raw` is a variable which has been through `columns.plain`."""
         box = raw if isinstance(raw, _BOX) else None
         raw = box.data if box else raw
         if np.shape(raw)[:1] != (n_rows,) or np.ndim(raw) > 2:
             raise SurveyError(f"{name} must give one value for each row.")
         if np.ndim(raw) == 2 and not box:
             return cls(np.asarray(raw, dtype=float))
-        labels = columns.plain(raw if isinstance(raw, pd.Series) else pd.Series(raw))
+        labels = raw if isinstance(raw, pd.Series) else pd.Series(raw)
+        labels = labels if is_plain and labels.dtype == np.float64 else columns.plain(labels)
         if box:
             return cls(None, labels, box.contrast, box.levels)
         if not as_factor and isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iuf":

@@ -131,7 +131,11 @@ class Filler:
 
         def fill_dense(rows: slice) -> None:
             for target, (each, pick) in zip(out.T, self.dense, strict=True):
-                target[rows] = each.product(values, pick, rows) if pick else 1
+                if len(pick) == 1 and (contrast := each.contrasts[0]) is not None:
+                    column = contrast[:, pick[0]].astype(float)
+                    column.take(values[each.names[0]][rows], out=target[rows], mode="wrap")
+                else:
+                    target[rows] = each.product(values, pick, rows) if pick else 1
 
         parts = list(blocks(n_rows, 16))
         list(in_threads(fill_dense, parts) if len(parts) > 1 else map(fill_dense, parts))

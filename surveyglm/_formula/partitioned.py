@@ -86,7 +86,7 @@ class Reader:
     def evaluate(self, frame: pd.DataFrame, keep: Array) -> Evaluated:
         def known(each: Expression, data: Mapping[str, Any], n_rows: int) -> tuple[Factor, Value]:
             factor = self.factors[each.name]
-            return factor, Value.of(factor.evaluate(data), each.name, n_rows)
+            return factor, Value.of(factor.evaluate(data), each.name, n_rows, is_plain=each.is_plain)
 
         return evaluate(self.parsed.expressions, frame, keep, {}, known)
 

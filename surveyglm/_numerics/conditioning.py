@@ -85,7 +85,7 @@ def condition(problem: Problem) -> Conditioned:
     if problem.n_groups:
         problem, means = _centred(problem)
     # More rows can only raise the least eigenvalue, so a few of them often settle the matter.
-    few = problem.parts.glance(max(problem.profile.n_rows // 16, 20_000))
+    few = problem.parts.glance(max(problem.profile.n_rows // 33, 30_000))
     for parts in (few, problem.parts)[few is problem.parts :]:
         sums = cross_products(replace(problem, parts=parts))
         if gram_is_sound(sums.information, norms):

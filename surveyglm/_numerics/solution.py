@@ -74,6 +74,8 @@ class Solution:
     def bread(self, matrix: Array) -> Array:
         """The inverse information times `matrix`."""
         root, signs = self._inverse
+        if matrix.ndim == 2 and matrix.shape[1] > len(root):
+            return ((root * signs) @ root.T) @ matrix
         return (root * signs) @ (root.T @ matrix)
 
 

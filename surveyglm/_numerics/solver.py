@@ -5,6 +5,8 @@ from __future__ import annotations
 import contextlib
 import itertools
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +18,7 @@ from .linalg import vanishing_on
 from .problem import Block, Choice, Problem, Profile
 from .separation import Separation, find_separation
 from .solution import Solution, examine
-from .sums import MANY_ROWS, Evaluation, Sums
+from .sums import MANY_ROWS, Evaluation, Sums, block_sums, likelihood_terms
 from .walls import moved_inside, step_within_walls
 
 MAX_ITERATIONS = 100
@@ -70,6 +72,28 @@ def solve(
         reuse = problem.kernel.is_canonical and problem.profile.n_rows > MANY_ROWS
         found = examine(problem, end.params, end.diverging, end.sums if reuse else None)
     return replace(found, step=end.step[: problem.width], converged=end.converged, iterations=end.iterations)
+
+
+class Proof:
+    """The last pass of a fit, which can ride along with another. It shows whether `near` is the maximum."""
+
+    # A step of this size leaves an error that should be negligible.
+    TOLERANCE = 3e-4
+
+    def __init__(self, problem: Problem, near: Solution) -> None:
+        self.problem, self.near = problem, near
+        self.load = partial(block_sums, likelihood_terms(problem, near.params, "expected", True), 0)
+
+    @staticmethod
+    def pays(problem: Problem) -> bool:
+        is_plain = problem.kernel.is_canonical and not problem.kernel.is_linear and not problem.n_groups
+        return is_plain and problem.parts.is_lazy and problem.profile.n_rows > MANY_ROWS
+
+    def solution(self, carried: Any) -> Solution:
+        """`near` with its exact information. It has not `converged` if another step would move a row."""
+        sums = Evaluation(self.problem, self.near.params, "expected", found=carried)
+        holds = sums.is_valid and np.abs(self.problem.point(sums.step)) @ sums.extent <= TOLERANCE
+        return replace(self.near, information=sums.information, pearson=sums.pearson, converged=bool(holds))
 
 
 def solve_reweighted(problem: Problem, weights: Choice, start: Array | None = None) -> Solution | None:
@@ -134,10 +158,10 @@ def _movement(sums: Evaluation, step: Array, last: float, tolerance: float) -> t
     point, move = problem.point(sums.params), problem.point(step)
     if sums.extent is not None and not kernel.walls:  # a bound saves a pass, while steps shrink fast
         bound = float(np.abs(move) @ sums.extent) / problem.scale
-        is_close = (
-            tolerance < bound < 50 * tolerance and not problem.parts.is_lazy
-        )  # the step may be negligible
-        if bound <= max(tolerance, min(last / 4, 2.0)) and not is_close:
+        if tolerance < bound < 50 * tolerance and not problem.parts.is_lazy:  # the step may be negligible
+            moves = problem.sum(lambda b: Largest(np.abs(b.change(move)).max()), problem.profile.stored)
+            bound = moves.value / problem.scale
+        if bound <= max(tolerance, min(last / 4, 2.0)):
             return np.inf if kernel.is_linear else 1.0, bound
 
     def largest(b: Block) -> Largest:
@@ -191,7 +215,8 @@ def _pilot(problem: Problem) -> Array | None:
         or (problem.profile.n_rows < 3 * n_rows and not problem.parts.is_lazy)
     ):
         return None
-    few = problem.parts.glance(n_rows)
+    some = problem.parts.some()
+    few = problem.parts.glance(n_rows if some is None else n_rows // 2)
     if not few.value:
         return None
     profile = Profile.of(few, problem.kernel, len(few.value))
@@ -201,11 +226,11 @@ def _pilot(problem: Problem) -> Array | None:
         return None
     if not found.converged or found.diverging.size:
         return None
-    if (some := problem.parts.some()) is not None:
-        # A step on a few partitions saves a pass, if they differ from the sample only by its noise.
+    if some is not None:
+        # A step on a share of the rows saves a pass, if they differ from the sample only by its noise.
         noise = 10 * problem.width * max(found.pearson / profile.n_rows, not problem.kernel.has_dispersion)
         with contextlib.suppress(NoRowsError):
-            sums = Evaluation(replace(problem, parts=some), found.params, "observed")
+            sums = Evaluation(replace(problem, parts=some), found.params, "observed", extent=np.zeros(0))
             if sums.is_valid and sums.is_concave and sums.step @ found.information @ sums.step < noise:
                 return found.params + sums.step
     return found.params

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,29 +20,32 @@ _WALL_SLACK = 1e-10
 MANY_ROWS = 180_000
 
 
+Terms = Callable[[Block], tuple[Array, Array, Any]]
+
+
+def block_sums(terms: Terms, n_groups: int, block: Block) -> tuple[Any, ...]:
+    with np.errstate(all="ignore"):
+        score, information, more = terms(block)
+        by_group = None
+        if block.groups is not None:
+            totals = (np.bincount(block.groups, each, n_groups) for each in (score, information))
+            by_group = *totals, block.x.by_group(block.groups, n_groups, information)
+        return block.x.totals(score), block.x.gram(information), by_group, more
+
+
 class Sums:
     """The score and information, from the factor of each that `terms` gives for a block's rows.
 
     `terms` also gives a tuple of anything else to add up, which becomes `more`. Steps keep to the span of the
-    columns of `space`, if it is given.
+    columns of `space`, if it is given. `found` is the total of `block_sums`, if another pass has carried
+    them.
     """
 
     group_weight: Array
 
-    def __init__(
-        self, problem: Problem, terms: Callable[[Block], tuple[Array, Array, Any]], space: Array | None = None
-    ) -> None:
-        g, p = problem.n_groups, problem.width
-
-        def add(block: Block) -> tuple[Any, ...]:
-            score, information, more = terms(block)
-            by_group = None
-            if block.groups is not None:
-                totals = (np.bincount(block.groups, each, g) for each in (score, information))
-                by_group = *totals, block.x.by_group(block.groups, g, information)
-            return block.x.totals(score), block.x.gram(information), by_group, more
-
-        if (found := problem.sum(add)) is None:
+    def __init__(self, problem: Problem, terms: Terms, space: Array | None = None, found: Any = None) -> None:
+        p = problem.width
+        if (found := found or problem.sum(partial(block_sums, terms, problem.n_groups))) is None:
             raise NoRowsError(NO_ROWS)
         gradient, cross, by_group, self.more = found
         of_groups, self.group_weight, group_cross = by_group or (np.zeros(0), np.zeros(0), None)
@@ -118,26 +121,11 @@ class Evaluation(Sums):
         kind: str,
         space: Array | None = None,
         extent: Array | None = None,
+        found: Any = None,
     ) -> None:
-        kernel, point = problem.kernel, problem.point(params)
-        measure = (
-            extent is None
-            and not problem.n_groups
-            and (problem.parts.is_lazy or problem.profile.n_rows > MANY_ROWS)
-        )
-
-        def terms(b: Block) -> tuple[Array, Array, Any]:
-            eta, w, outside, pearson = b.linear(point), b.by_trials(b.w), 0, 0.0
-            score, information = kernel.derivatives(b.y, problem.by_wall(b.y, eta, ON_WALL))
-            if not kernel.is_canonical:
-                outside = int((~kernel.is_inside(b.y, eta, _WALL_SLACK * problem.scale) & (w != 0)).sum())
-                information = _information(problem, kind, b.y, eta, score, information)
-            if kernel.has_dispersion and (kernel.is_canonical or kind == "expected"):
-                pearson = float(w @ divide(score * score, information))
-            counts = outside, np.count_nonzero(problem.near_edge(b.y, eta)), int(w.min() < 0)
-            return w * score, w * information, (pearson, *counts, Largest(b.x.extent()) if measure else None)
-
-        super().__init__(problem, terms, space)
+        is_dear = problem.parts.is_lazy or problem.profile.n_rows > MANY_ROWS
+        measure = extent is None and not problem.n_groups and is_dear
+        super().__init__(problem, likelihood_terms(problem, params, kind, measure), space, found)
         self.params = params
         self.pearson, self._n_outside, self.n_suspects, self.has_negative_weights, measured = self.more
         self.extent = measured.value if measure else extent
@@ -149,6 +137,23 @@ class Evaluation(Sums):
     @cached_property
     def deviance(self) -> float:
         return self.problem.deviance(self.params)
+
+
+def likelihood_terms(problem: Problem, params: Array, kind: str, measure: bool = False) -> Terms:
+    kernel, point = problem.kernel, problem.point(params)
+
+    def terms(b: Block) -> tuple[Array, Array, Any]:
+        eta, w, outside, pearson = b.linear(point), b.by_trials(b.w), 0, 0.0
+        score, information = kernel.derivatives(b.y, problem.by_wall(b.y, eta, ON_WALL))
+        if not kernel.is_canonical:
+            outside = int((~kernel.is_inside(b.y, eta, _WALL_SLACK * problem.scale) & (w != 0)).sum())
+            information = _information(problem, kind, b.y, eta, score, information)
+        if kernel.has_dispersion and (kernel.is_canonical or kind == "expected"):
+            pearson = float(w @ divide(score * score, information))
+        counts = outside, np.count_nonzero(problem.near_edge(b.y, eta)), int(w.min() < 0)
+        return w * score, w * information, (pearson, *counts, Largest(b.x.extent()) if measure else None)
+
+    return terms
 
 
 def _information(problem: Problem, kind: str, y: Array, eta: Array, score: Array, observed: Array) -> Array:

@@ -16,6 +16,7 @@ from distributed import Client, LocalCluster
 import surveyglm as sg
 from surveyglm._base.partitions import Partitions
 from surveyglm._formula import partitioned
+from surveyglm._numerics import solver
 from tests.estimators import MODELS, NUMBERS
 from tests.helpers import BINOMIAL, MAKERS, STRATIFIED, close, glm, survey
 
@@ -278,3 +279,12 @@ def test_a_cluster_that_loses_a_worker(data, tmp_path):
     close([result.params, result.bse], [expected.params, expected.bse], 1e-8)
     close(margins.bse, expected.get_margeff().bse, 1e-8)
     close(means, NUMBERS["means"](data, MAKERS["sdr_raked"](data)), 1e-8)
+
+
+@pytest.mark.parametrize("tolerance", [3e-4, 0.3])
+@pytest.mark.parametrize("design", ["stratified", "raked", "fay"])
+def test_the_last_step_is_checked_during_the_pass_for_the_variance(data, monkeypatch, design, tolerance):
+    """A tolerance that is far too loose must fail that check, and so change nothing."""
+    monkeypatch.setattr(solver, "MANY_ROWS", 10)
+    monkeypatch.setattr(solver.Proof, "TOLERANCE", tolerance)
+    both(of_fit("y ~ a + x", BINOMIAL), data, MAKERS[design])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -23,11 +23,13 @@ from ..._formula.coding import Factor
 _GLANCE = 5000
 # A level in this many PSUs, or fewer, has at most 2 df of its own.
 _FEW_PSUS = 3
+# Which responses are on no edge of their range. There the solver reports a constant level itself.
+Inside = Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Responses(RowRecord):
-    """`values` are NaN on an edge of their range, where the solver reports a constant level."""
+    """A model's response, with the variables of its formula."""
 
     values: Array
     variables: Mapping[str, Any]
@@ -42,7 +44,9 @@ class _Levels:
     is_constant: Array
 
     @classmethod
-    def of(cls, factors: list[Factor], parts: Parts[Responses], domain: AnyDomain) -> _Levels | None:
+    def of(
+        cls, factors: list[Factor], parts: Parts[Responses], domain: AnyDomain, inside: Inside
+    ) -> _Levels | None:
         """None unless each factor is categorical or takes at most two values."""
 
         def groups(by: pd.DataFrame) -> tuple[Array, pd.DataFrame | None]:
@@ -68,14 +72,18 @@ class _Levels:
         support = domain.plan.support(reach)
         n_psus, doubtful = np.minimum(support.n_psus, counts), ~support.alone & ~support.exact
         is_thin = doubtful & (n_psus <= _FEW_PSUS) & (4 * n_psus <= domain.df)
-        return cls(labels, support, is_thin, doubtful & (ends.value[0] == -ends.value[1]))
+        return cls(
+            labels, support, is_thin, doubtful & (ends.value[0] == -ends.value[1]) & inside(ends.value[0])
+        )
 
     @property
     def any(self) -> bool:
         return bool((self.support.alone | self.is_thin | self.is_constant).any())
 
 
-def doubtful_levels(coding: Coding, parts: Parts[Responses], domain: AnyDomain) -> tuple[list[str], bool]:
+def doubtful_levels(
+    coding: Coding, parts: Parts[Responses], domain: AnyDomain, inside: Inside = np.isfinite
+) -> tuple[list[str], bool]:
     """Warn of such levels of factors, their interactions and indicators.
 
     Returns the warnings as notes, and whether some level lies within one PSU.
@@ -92,10 +100,10 @@ def doubtful_levels(coding: Coding, parts: Parts[Responses], domain: AnyDomain) 
             continue
         # Where levels are common, evenly spaced rows already show each of them varying over several PSUs.
         expected = math.prod(len(f.levels or "01") for f in factors)
-        found = _Levels.of(factors, glance(max(_GLANCE, 60 * expected)), domain)
+        found = _Levels.of(factors, glance(max(_GLANCE, 60 * expected)), domain, inside)
         if found is None or (len(found.labels) == expected and not found.any):
             continue
-        if (found := _Levels.of(factors, parts, domain)) is not None:
+        if (found := _Levels.of(factors, parts, domain, inside)) is not None:
             confined |= bool(found.support.alone.any())
             notes += [*confined_note(found.labels, found.support), *_weak_notes(found)]
     return notes, confined

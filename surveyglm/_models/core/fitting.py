@@ -42,11 +42,17 @@ def prepare(problem: Problem, names: list[str]) -> Conditioned:
         return condition(problem)
 
 
-def run_solver(problem: Problem, maxiter: int = MAX_ITERATIONS) -> Solution:
+def check_maxiter(maxiter: Any) -> None:
     if not isinstance(maxiter, int | np.integer) or maxiter < 1:
         raise SurveyError(f"maxiter must be a whole number of at least 1, not {maxiter!r}.")
+
+
+def run_solver(
+    problem: Problem, maxiter: int = MAX_ITERATIONS, tolerance: float = TOLERANCE, start: Array | None = None
+) -> Solution:
+    check_maxiter(maxiter)
     try:
-        return solve(problem, max_iterations=maxiter)
+        return solve(problem, start, maxiter, tolerance)
     except NoStartError:
         raise SurveyError(
             f"No starting values keep the means in the range of {describe_family(problem.kernel.family)}. "
@@ -77,7 +83,12 @@ def check_maximum(solution: Solution, which: str) -> None:
 
 def check_response(family: Any, values: Array, name: str, where: Callable[[Array], str]) -> None:
     """Raise unless the response is in the family's range and not wholly on its edge."""
-    kernel = kernel_of(family)
+    kernel, ends = kernel_of(family), np.array([values.min(), values.max()])
+    if (
+        ends[0] < ends[1]
+        and ((kernel.margin(ends) > 0) | (kernel.allows_zero & (kernel.margin(ends) == 0))).all()
+    ):
+        return
     margin = kernel.margin(values)
     outside = (margin < 0) if kernel.allows_zero else (margin <= 0)
     if outside.any():

@@ -12,7 +12,7 @@ import numpy as np
 from ..._base.arrays import Array, weighted_gram
 from ..._base.errors import counted, warn
 from ..._base.matrix import Matrix, ModelMatrix
-from ..._base.parts import Carrying
+from ..._base.parts import Carrying, once_a_block
 from ..._base.records import record
 from ..._design import AnyDomain, ByTotals, Covariance, Estimator, Replicates
 from ..._inference.coefficients import Coefficients
@@ -20,7 +20,8 @@ from ..._numerics.conditioning import Conditioned
 from ..._numerics.problem import Block, Problem
 from ..._numerics.refit import refit
 from ..._numerics.solution import Solution
-from ..core.fitting import prepare
+from ..._numerics.solver import Proof
+from ..core.fitting import prepare, run_solver
 from ..core.model import Rows, Source
 from .inputs import GLMRows, GLMSpec
 
@@ -134,12 +135,37 @@ class Workspace:
             return 1.0
         return solution.pearson / max(self.domain.n - len(solution.params), 1)
 
-    def coefficients(self, solution: Solution) -> tuple[Coefficients, Covariance, Array]:
+    def fit(self, maxiter: int) -> tuple[Solution, Coefficients, Covariance, Array]:
         """The last is the covariance that a simple random sample of as many rows would give."""
+        problem, start = self.problem, None
+        if Proof.pays(problem):
+            near = run_solver(problem, maxiter, Proof.TOLERANCE)
+            if near.converged and not near.diverging.size:
+                found, start = self._with_errors(near, Proof(problem, near)), near.params
+                if found[0].converged:
+                    return found
+        solution = run_solver(problem, maxiter, start=start)
+        with np.errstate(all=None if solution.converged else "ignore"):  # a runaway fit may overflow
+            return self._with_errors(solution, None)
+
+    def _with_errors(
+        self, start: Solution, proof: Proof | None
+    ) -> tuple[Solution, Coefficients, Covariance, Array]:
         counts: list[int] = []
-        squares = partial(_squared_scores, self.problem, self.problem.point(solution.params))
-        parts = Carrying(self.problem.parts, squares)
-        covariance = self.domain.covariance(replace(self.estimator(solution, counts), parts=parts))
+        problem, estimator, prove = self.problem, self.estimator(start, counts), proof and proof.load
+        assert estimator.factors is not None
+        factors = once_a_block(estimator.factors)
+        squares = partial(_squared_scores, factors, problem.n_groups)
+        parts = Carrying(problem.parts, lambda block: (squares(block), prove and prove(block)))
+
+        def final() -> Solution:
+            return start if proof is None else proof.solution(parts.total()[1])
+
+        transform = self.totals(start, lambda totals: final().bread(totals), start.coefficients).transform
+        covariance = self.domain.covariance(
+            replace(estimator, parts=parts, factors=factors, transform=transform)
+        )
+        solution = final()
         if any(counts):
             note = (
                 f"{counted(sum(counts), 'replicate')} gave no estimate of some coefficients, as a level is "
@@ -149,10 +175,10 @@ class Workspace:
             warn(note)
             covariance = replace(covariance, notes=(*covariance.notes, note))
         root = solution.root * np.sqrt(abs(self.dispersion(solution)))
-        basis, problem = self.conditioned.basis, self.problem
+        basis = self.conditioned.basis
         found = Coefficients(solution.coefficients, basis, covariance.matrix, root, solution.diverging)
-        srs = self._srs_covariance(solution, *(parts.carried or problem.sum(squares)))
-        return found.at_edges(problem, solution), covariance, srs
+        srs = self._srs_covariance(solution, *parts.total()[0])
+        return solution, found.at_edges(problem, solution), covariance, srs
 
     def _srs_covariance(self, solution: Solution, cross: Array, by_group: Any) -> Array:
         problem, n = self.problem, self.domain.n
@@ -171,9 +197,9 @@ class Workspace:
         return Details(solution, self.dispersion(solution), effects)
 
 
-def _squared_scores(problem: Problem, point: Array, b: Block) -> tuple[Array, Any]:
+def _squared_scores(factors: Callable[[Block], Array], g: int, b: Block) -> tuple[Array, Any]:
     with np.errstate(all="ignore"):
-        squares, g = b.w * problem.score_factors(b, point) ** 2, problem.n_groups
+        squares = b.w * factors(b) ** 2
         return b.x.gram(squares), None if b.groups is None else (
             b.x.by_group(b.groups, g, squares),
             np.bincount(b.groups, squares, g),

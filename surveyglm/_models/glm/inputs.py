@@ -248,14 +248,12 @@ def _spec(
     facts += [("Design", domain.describe()), *row_facts(*counts, domain.n, why)]
 
     def responses(rows: Rows[GLMRows]) -> Responses:
-        return Responses(
-            np.where(kernel.margin(rows.endog) > 0, rows.endog, np.nan), rows.more.variables, rows.more.domain
-        )
+        return Responses(rows.endog, rows.more.variables, rows.more.domain)
 
     doubts, confined = (
         ([], False)
         if made.coding is None
-        else doubtful_levels(made.coding, source.parts.map(responses), domain)
+        else doubtful_levels(made.coding, source.parts.map(responses), domain, lambda y: kernel.margin(y) > 0)
     )
     return Spec(
         response=response.name,

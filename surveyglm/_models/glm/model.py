@@ -12,7 +12,7 @@ import numpy as np
 from ..._base.errors import SurveyError
 from ..._base.parts import one_blas_thread
 from ..._numerics.solver import MAX_ITERATIONS
-from ..core.fitting import report_trouble, run_solver
+from ..core.fitting import report_trouble
 from ..core.keywords import FIT, REQUIRED, check_keywords
 from ..core.model import GLMModel, Rows, check_family
 from ..core.quasi import GLMWrapper
@@ -128,9 +128,8 @@ class SurveyGLM(GLMModel):
     @one_blas_thread
     def _fit(self, inference_df: float | None, maxiter: int) -> SurveyGLMResults:
         work, names = self._workspace(), self._spec.terms.names
-        solution = run_solver(work.problem, maxiter)
-        with np.errstate(all=None if solution.converged else "ignore"):  # a runaway fit may overflow
-            coefficients, covariance, srs = work.coefficients(solution)
+        solution, coefficients, covariance, srs = work.fit(maxiter)
+        with np.errstate(all=None if solution.converged else "ignore"):
             coefficients = replace(coefficients, confined=self._spec.confined)
             cause = "separation: some rows are predicted perfectly"
             notes = [*covariance.notes, *report_trouble(solution, coefficients, names, cause, "row")]
