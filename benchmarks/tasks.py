@@ -79,6 +79,18 @@ def means(data):
     return np.sqrt(sg.DomainMeans.from_data(data, "z", "dom", design=design(data)).cov_params().iloc[0, 0])
 
 
+def totals(data):
+    return sg.DomainTotals.from_data(data, "z", "dom", design=design(data)).to_frame().se[0]
+
+
+def ratios(data):
+    return sg.DomainRatios.from_data(data, "z", "y", "dom", design=design(data)).to_frame().se[0]
+
+
+def medians(data):
+    return sg.DomainQuantiles.from_data(data, "z", "dom", design=design(data)).to_frame()["quantile"][0]
+
+
 def covariance(data):
     moments = sg.SurveyCovariance.from_data(data, NUMERIC, design=design(data))
     matrices = {level: moments.cov(level) for level in ("total", "within", "between")}
@@ -132,11 +144,18 @@ def svy_task(name, data):
     def crosstab():
         return sample().categorical.tabulate("a", "b").stats.f.p_value
 
-    def domains():
+    def first(method, *variables):
+        found = getattr(sample().estimation, method)(*variables, by="dom").estimates
         return next(
-            each.se
-            for each in sample().estimation.mean("z", by="dom").estimates
-            if str(each.by_level[0]) == "0"
+            each.est if method == "median" else each.se for each in found if str(each.by_level[0]) == "0"
         )
 
-    return {"logit": regression, "replicates": regression, "table": crosstab, "means": domains}[name]
+    return {
+        "logit": regression,
+        "replicates": regression,
+        "table": crosstab,
+        "means": partial(first, "mean", "z"),
+        "totals": partial(first, "total", "z"),
+        "ratios": partial(first, "ratio", "z", "y"),
+        "medians": partial(first, "median", "z"),
+    }[name]

@@ -8,19 +8,27 @@ from ._design import ReplicateDesign, SurveyDesign
 from ._design.multistage import multistage_weights
 from ._estimates.covariances.results import SurveyCovariance
 from ._estimates.means.results import DomainMeans
+from ._estimates.quantiles.ranks import rank_test
+from ._estimates.quantiles.results import DomainQuantiles
 from ._estimates.tables.results import SurveyTable
+from ._estimates.totals import DomainRatios, DomainTotals
 from ._inference.corrected import CorrectedTest
 from ._models.cells.models import SurveyDomainGLM, SurveyLogitQL, SurveyLogLinear, SurveyPoissonQL
 from ._models.glm.model import SurveyGLM
 from ._models.pooling import pool
 from ._models.sample_likelihood.models import SampleLikelihoodFixedEffects, SampleLikelihoodVarComp
 from ._reading import read_published
+from ._reports.characteristics import describe
+from ._reports.regressions import regression_table
 
 __version__ = "0.1.0"
 
 __all__ = [
     "CorrectedTest",
     "DomainMeans",
+    "DomainQuantiles",
+    "DomainRatios",
+    "DomainTotals",
     "ReplicateDesign",
     "SampleLikelihoodFixedEffects",
     "SampleLikelihoodVarComp",
@@ -35,10 +43,13 @@ __all__ = [
     "SurveyTable",
     "SurveyWarning",
     "datasets",
+    "describe",
     "load",
     "multistage_weights",
     "plots",
     "pool",
+    "rank_test",
     "read_published",
+    "regression_table",
     "results",
 ]

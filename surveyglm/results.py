@@ -17,9 +17,11 @@ from ._models.core.prediction import Prediction
 from ._models.core.results import SurveyResults
 from ._models.glm.margins import MarginalEffects, PredictiveMargins
 from ._models.glm.results import SurveyGLMResults
-from ._models.pooling import PooledResults
+from ._models.pooled.covariances import PooledCovariance
+from ._models.pooled.estimates import PooledMeans, PooledResults
 from ._models.sample_likelihood.comparison import EstimatorComparison
 from ._models.sample_likelihood.results import SampleLikelihoodResults, VarCompResults
+from ._reports.report import Report
 
 __all__ = [
     "CanonicalCorrelations",
@@ -29,11 +31,14 @@ __all__ = [
     "EstimatorComparison",
     "LevelRegression",
     "MarginalEffects",
+    "PooledCovariance",
+    "PooledMeans",
     "PooledResults",
     "Prediction",
     "PredictiveMargins",
     "PrincipalComponents",
     "Ratios",
+    "Report",
     "SampleLikelihoodResults",
     "Summary",
     "SurveyGLMResults",

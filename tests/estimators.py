@@ -83,5 +83,47 @@ def _covariance(data, design, subset=None):
     )
 
 
+def _descriptive(data, design, subset=None):
+    options = {"design": design, "subset": subset}
+    ratios = sg.DomainRatios.from_data(data, "count", "expo", "a", **options)
+    several = sg.DomainMeans.from_data(data, ["y", "b"], ["a", "c"], **options).standardize(
+        "a", {"p": 1, "q": 2, "r": 3}
+    )
+    quantiles = sg.DomainQuantiles.from_data(
+        data, ["xm", "z"], "b", q=[0.4, 0.5], rule="interpolate", **options
+    )
+    return _flat(
+        ratios.conf_int(),
+        ratios.transform(lambda r: r["p"] / r["q"]).bse,
+        several.to_frame(interval="nchs")[["mean", "se", "lower"]],
+        quantiles.params,
+        np.nan_to_num(quantiles.cov_params()),
+        sg.rank_test(data, "count", "a", **options).pvalue,
+    )
+
+
+def _totals(data, design, subset=None):
+    return _flat(sg.DomainTotals.from_data(data, ["expo", "y"], "b", design=design, subset=subset).cv)
+
+
+def _subgroups(*arguments):
+    result = MODELS["glm"](*arguments)
+    margins = result.predictive_margins("a", by="b", at={"xm": 0.2}, subset="u > 0.2")
+    return _flat(
+        margins.bse,
+        margins.contrasts(over=["a", "b"]).pvalues,
+        result.pseudo_rsquared(),
+        result.test_fit(groups=4).pvalue,
+    )
+
+
+def _described(data, design, subset=None):
+    frame = sg.describe(
+        data, ["a", "xm", "z"], "y", design=design, subset=subset, median=["z"], smd=True
+    ).to_frame()
+    return _flat(frame[["nobs", "missing", "estimate", "pvalue", "smd"]])
+
+
 NUMBERS = {name: _of_model(fit) for name, fit in MODELS.items()}
 NUMBERS.update(glm_more=_glm_more, table=_table, means=_means, covariance=_covariance)
+NUMBERS.update(totals=_totals, descriptive=_descriptive, subgroups=_subgroups, described=_described)

@@ -137,3 +137,39 @@ def numerical_covariance(estimate, data, step=1e-5):
         influence = np.zeros((len(data), len(change))) if influence is None else influence
         influence[rows[0]] = change
     return naive_covariance(influence, data)
+
+
+def more(name):
+    """A figure of more.json, from R survey 4.5 or a direct implementation in R, with its data and design."""
+    case = json.loads((REFERENCE / "more.json").read_text())[name]
+    kind, _, replicated = case["design"].partition("_")
+    if kind == "surv":
+        data = pd.read_csv(REFERENCE / "survival.csv")
+        made = sg.SurveyDesign(data, **STRATIFIED)
+    else:
+        bundled = kind if kind == "nhanes" else f"api{kind}"
+        data = sg.datasets.load(bundled)
+        made = sg.SurveyDesign(data, **{"weights": "pw", **_BUNDLED[bundled]})
+    return case, data, made.to_replicates("jackknife") if replicated else made
+
+
+def nudged_errors(estimate, data):
+    """The errors of ``estimate(data, design).params`` that nudging the weights of each PSU shows."""
+
+    def params(factors):
+        moved = data.assign(w=data.w * factors)
+        return np.asarray(estimate(moved, sg.SurveyDesign(moved, **STRATIFIED)).params)
+
+    return np.sqrt(numerical_covariance(params, data).diagonal())
+
+
+def jackknifed_errors(estimate, data):
+    """Its errors by a jackknife that drops each PSU and starts again."""
+    whole, squares = np.asarray(estimate(data, sg.SurveyDesign(data, **STRATIFIED)).params), 0
+    for (stratum, _), rows in data.groupby(["stratum", "psu"]).indices.items():
+        size = data.psu[data.stratum == stratum].nunique()
+        moved = data.assign(w=data.w * np.where(data.stratum == stratum, size / (size - 1), 1))
+        moved.loc[moved.index[rows], "w"] = 0
+        found = np.asarray(estimate(moved, sg.SurveyDesign(moved, **STRATIFIED)).params)
+        squares += (size - 1) / size * (found - whole) ** 2
+    return np.sqrt(squares)

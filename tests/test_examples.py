@@ -32,8 +32,7 @@ def test_the_readme_shows_what_the_first_run_does(capsys):
     code = textwrap.dedent(re.search(r"code:: python\n((?:\n| {4}.*\n)+)", readme)[1])
     printed = []
     for run in (lambda: exec(code, {}), lambda: runpy.run_module("surveyglm", run_name="__main__")):
-        with pytest.warns(sg.SurveyWarning, match="indefinite"):
-            run()
+        run()
         printed.append(set(capsys.readouterr().out.splitlines()))
     assert "Rao-Scott deviance G2 test" in printed[0]
     assert printed[0] <= printed[1]

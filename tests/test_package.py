@@ -19,6 +19,7 @@ LAYERS = [
     "_inference",
     "_estimates",
     "_models",
+    "_reports",
     "plots",
     "datasets",
 ]

@@ -44,6 +44,9 @@ def pictures():
         "mosaic_four": lambda **k: sg.plots.mosaic(four, **k),
         "within_between": lambda **k: sg.plots.within_between(moments, "x", "z", **k),
         "selection": lambda **k: sg.plots.selection(mixed, **k),
+        "histogram": lambda **k: sg.plots.histogram(data, "z", "a", design=design, **k),
+        "boxplot": lambda **k: sg.plots.boxplot(data, "z", "a", design=design, **k),
+        "curve": lambda **k: sg.plots.margins(result.predictive_margins("x", by="b"), **k),
         "margins": lambda **k: sg.plots.margins(result.predictive_margins("a"), **k),
         "margins_lines": lambda **k: sg.plots.margins(
             result.predictive_margins(["x", "b"], values={"x": [-2.0, -1, 0, 1, 2]}), **k
@@ -98,3 +101,13 @@ def test_mosaic_areas_and_shades(data, design):
 def test_the_wrong_input_is_named(data):
     with pytest.raises(sg.SurveyError, match="needs DomainMeans, not DataFrame"):
         sg.plots.domain_means(data)
+
+
+def test_distributions_are_weighted(data, design):
+    heights, edges, _ = sg.plots.histogram(data, "z", design=design, bins=7).axes[0].patches[0].get_data()
+    close(heights, np.histogram(data.z, edges, weights=data.w, density=True)[0])
+    box = sg.plots.boxplot(data, "z", design=design).axes[0].patches[0]
+    close(
+        [box.get_x(), box.get_x() + box.get_width()],
+        sg.DomainQuantiles.from_data(data, "z", design=design, q=[0.25, 0.75]).params,
+    )

@@ -82,7 +82,8 @@ def warn(message: str) -> None:
 
 def reworded(wording: Callable[[str], str | None]) -> AbstractContextManager[None]:
     """Pass the warnings of an inner computation through `wording`, which drops one by giving None."""
-    return _setting(_WORDING, wording)
+    outer = _WORDING.get()
+    return _setting(_WORDING, lambda message: (worded := wording(message)) and outer(worded))
 
 
 def listing(items: Iterable[Any], limit: int = 8) -> str:

@@ -13,8 +13,11 @@ from .errors import SurveyError
 
 
 def save(value: Any, target: Any) -> None:
-    """Pickle `value` to a handle or a path. If that fails, a file that was there is left as it was."""
-    content = pickle.dumps(value, protocol=4)
+    write(pickle.dumps(value, protocol=4), target)
+
+
+def write(content: bytes, target: Any) -> None:
+    """Write to a handle or a path. If that fails, a file that was there is left as it was."""
     if hasattr(target, "write"):
         target.write(content)
         return

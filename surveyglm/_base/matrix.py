@@ -130,7 +130,8 @@ class Matrix:
         if self.dense.shape[1]:
             out[:, : self.dense.shape[1]] = group_sums(self.dense, groups, n_groups, weights)
         for each, place in self._placed():
-            cells = np.multiply(groups, each.size, dtype=np.intp) + each.codes
+            cells = np.multiply(groups, each.size, dtype=np.intp)
+            cells += each.codes
             out[:, place] = np.bincount(cells, each.times(weights), n_groups * each.size).reshape(
                 n_groups, -1
             )

@@ -34,11 +34,12 @@ from statsmodels.genmod.families import family, links, varfuncs
 
 from .errors import SurveyError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # Maps a version to the function that rewrites its payload as the next version's.
 MIGRATIONS: dict[int, Callable[[Any], Any]] = {
-    1: lambda payload: payload,  # version 2 only adds records, and fields with defaults
+    1: lambda payload: payload,  # versions 2 and 3 only add records, and fields with defaults
+    2: lambda payload: payload,
 }
 
 # For a record that is saved on behalf of a public object, what makes that object from it.
@@ -111,7 +112,8 @@ def encode(value: Any) -> Any:
     if value is None or type(value) in (bool, int, float, str, bytes):
         return value
     if type(value) in _NAMES:
-        fields = {f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        saved = (f.name for f in dataclasses.fields(value) if f.metadata.get("saved", True))
+        fields = {name: encode(getattr(value, name)) for name in saved}
         return "record", (_NAMES[type(value)], fields)
     if type(value) in (list, tuple, set, frozenset):
         return type(value).__name__, [encode(item) for item in value]

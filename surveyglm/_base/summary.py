@@ -81,12 +81,26 @@ def _wrap(text: str, width: int, indent: str) -> str:
     )
 
 
-def _latex(text: str) -> str:
-    words = {"\\": "textbackslash", "~": "textasciitilde", "^": "textasciicircum", "<": "textless"}
-    words[">"] = "textgreater"
-    return re.sub(
-        r"[\\~^<>&%$#_{}]", lambda m: f"\\{words[m[0]]}{{}}" if m[0] in words else "\\" + m[0], text
-    )
+_LATEX = {
+    **{sign: "\\" + sign for sign in "&%$#_{}"},
+    **{
+        sign: f"\\text{word}{{}}"
+        for sign, word in zip(
+            "\\~^<>|", ("backslash", "asciitilde", "asciicircum", "less", "greater", "bar"), strict=True
+        )
+    },
+    "\N{GREATER-THAN OR EQUAL TO}": r"$\geq$",
+    "\N{LESS-THAN OR EQUAL TO}": r"$\leq$",
+    "\N{MULTIPLICATION SIGN}": r"$\times$",
+    "\N{MINUS SIGN}": "$-$",
+    "\N{DAGGER}": r"\dag{}",
+    "\N{GREEK SMALL LETTER MU}": r"$\mu$",
+    "\n": " ",
+}
+
+
+def latex_text(text: str) -> str:
+    return text.translate(str.maketrans(_LATEX))
 
 
 class Table(SimpleTable):
@@ -129,7 +143,7 @@ class Table(SimpleTable):
 
     def as_latex_tabular(self, *unused: Any, **also_unused: Any) -> str:
         layout = "l" * self.n_labels + "r" * (len(self.rows[0]) - self.n_labels)
-        lines = [" & ".join(f"{{{_latex(cell)}}}" for cell in row) + r" \\" for row in self.rows]
+        lines = [" & ".join(f"{{{latex_text(cell)}}}" for cell in row) + r" \\" for row in self.rows]
         lines.insert(1 if self.header else 0, r"\hline")
         return "\n".join([f"\\begin{{tabular}}{{{layout}}}", *lines, r"\hline", r"\end{tabular}"])
 
@@ -196,7 +210,7 @@ class Summary(sm_summary.Summary):
     def as_latex(self) -> str:
         """The summary as LaTeX tabulars."""
         tables = [table.as_latex_tabular() for table in self.tables]
-        return "\n\n".join([_latex(self.title), *tables, *map(_latex, self._lines_below)])
+        return "\n\n".join([latex_text(self.title), *tables, *map(latex_text, self._lines_below)])
 
     def __repr__(self) -> str:
         return self.as_text()

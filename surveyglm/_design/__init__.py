@@ -8,7 +8,7 @@ from .estimator import ByTotals, CellTotals, Covariance, Estimator, Support
 from .factored import Factored
 from .groups import group_columns, group_reader, has_clusters, stratum_reader
 from .linearization import LinearTotals
-from .located import Located, count_rows, locate_parts
+from .located import Located, count_rows, locate_parts, row_wise_query
 from .matching import design_index, is_spread, locate
 from .spread import SpreadDomain, tally
 
@@ -36,6 +36,7 @@ __all__ = [
     "is_spread",
     "locate",
     "locate_parts",
+    "row_wise_query",
     "stratum_reader",
     "tally",
     "unknown_covariance",

@@ -65,9 +65,11 @@ class Estimator(Generic[P]):
     stored : int or None
         If the scores have coded columns, the numbers that a row of them takes.
     cells : callable or None
-        If each estimate has a domain and one score of its own, gives the estimate that each row belongs to.
+        If each estimate has a domain and one score of its own, gives the cell that each row belongs to.
     factored : bool
         With `cells`, whether the covariance should come as `Factored`.
+    repeats : int
+        With `cells`, how many estimates each cell has. They run through all the cells so many times.
     """
 
     estimate: Array
@@ -80,6 +82,7 @@ class Estimator(Generic[P]):
     stored: int | None = None
     cells: Callable[[P], Array] | None = None
     factored: bool = False
+    repeats: int = 1
 
 
 # The design's rows outside an estimator's, as parts to add (1) or to take away (-1).
@@ -178,10 +181,11 @@ class Support:
         touched = sparse.csr_array(members @ self.touched).sign()
         return Support(touched, self.counts, alone, home, in_all(self.exact))
 
-    def union_df(self, involved: Array) -> Array:
-        """The df of the cells that each row of `involved` marks, taken together."""
-        df = np.array([self.counts[self.touched.T @ row > 0].sum() for row in involved.astype(float)])
-        return np.where((df == 0) & ~(involved @ ~self.exact), np.inf, df)
+    def unions(self, involved: Array) -> Support:
+        """The support of the cells that each row of `involved` marks, taken together."""
+        members = sparse.csr_array(involved.astype(float))
+        touched, certain = sparse.csr_array(members @ self.touched).sign(), members @ ~self.exact == 0
+        return Support(touched, self.counts, np.zeros(len(involved), dtype=bool), None, certain)
 
     def pair_df(self, first: Array, second: Array) -> Array:
         """`union_df` for many pairs of cells."""
@@ -192,9 +196,17 @@ class Support:
 
 def touching(cells: Array | None, n_cells: int, places: Array, n_places: int) -> sparse.csr_array:
     """A matrix of cells by places, with a 1 where some row has both. Without `cells` there is one."""
-    found = np.flatnonzero(np.bincount(places)) if cells is None else compact(cells * n_places + places)[1]
-    where = np.divmod(found, n_places)
-    return sparse.csr_array((np.ones(len(where[0])), where), shape=(n_cells, n_places))
+    keys = places if cells is None else np.multiply(cells, n_places, dtype=np.intp)
+    keys = keys if cells is None else np.add(keys, places, out=keys)
+    if n_cells * n_places > 16 * len(places):
+        found = compact(keys)[1]
+    else:
+        seen = np.zeros(n_cells * n_places, dtype=bool)
+        seen[keys] = True
+        found = np.flatnonzero(seen)
+    starts = np.searchsorted(found, np.arange(n_cells + 1) * n_places)
+    found -= np.repeat(np.arange(n_cells) * n_places, np.diff(starts))
+    return sparse.csr_array((np.ones(len(found)), found, starts), shape=(n_cells, n_places))
 
 
 def part_of(rows: Rows, part: Rows) -> Rows:

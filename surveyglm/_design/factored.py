@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._base.arrays import Array, dense, without_rounding
+from .._base.arrays import Array, dense, mapped_covariance, without_rounding
 from .._base.records import record
 
 
@@ -59,6 +59,13 @@ class Term:
             )
         return self.products.between(own, own)
 
+    def reordered(self, order: Array) -> Term:
+        own = self.products
+        every = np.append(order, np.arange(len(order), own.rows.shape[1]))
+        gram = None if own.gram is None else own.gram[every][:, every]
+        slopes = None if self.slopes is None else self.slopes[:, order]
+        return Term(Products(own.rows[:, every], own.multipliers, gram), self.scale[order], slopes)
+
     def diagonal(self) -> Array:
         k, squares = len(self.scale), self.products.diagonal()
         if self.slopes is None:
@@ -90,6 +97,9 @@ class Factored:
         terms = (replace(term, scale=np.where(variances > 0, term.scale * factors, 0)) for term in self.terms)
         return Factored(tuple(terms), variances)
 
+    def reordered(self, order: Array) -> Factored:
+        return Factored(tuple(term.reordered(order) for term in self.terms), self.variances[order])
+
     def __add__(self, other: Factored) -> Factored:
         return Factored((*self.terms, *other.terms), self.variances + other.variances)
 
@@ -110,3 +120,20 @@ class Factored:
     def among(self, chosen: Array) -> Array:
         """The covariance of some of the estimates."""
         return self.mapped(sparse.csr_array(sparse.identity(len(self.variances)))[chosen])
+
+
+def scaled(cov: Any, factors: Array) -> Any:
+    """The covariance of estimates times `factors`, in either form. A factor of 0 also clears a NaN."""
+    if isinstance(cov, Factored):
+        return cov.scaled(factors)
+    products = np.outer(factors, factors)
+    return np.where(products == 0, 0.0, cov * products)
+
+
+def mapped(cov: Any, rows: Array) -> Array:
+    """The covariance of ``rows @ estimates``, in which a NaN reaches only the rows that use it."""
+    if isinstance(cov, Factored):
+        return cov.mapped(rows)
+    unknown = (rows != 0) @ np.isnan(cov.diagonal()) | np.isnan(rows).any(axis=1)
+    found = mapped_covariance(np.nan_to_num(rows), np.nan_to_num(cov))
+    return np.where(unknown[:, None] | unknown, np.nan, found)

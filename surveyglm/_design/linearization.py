@@ -124,7 +124,7 @@ class Linearization:
         return LinearTotals(estimator.estimate, tuple(parts), tuple(averaging))
 
     def _averaging(self, depth: int, estimator: Estimator[Any]) -> Averaging:
-        stage, cells, k = self.stages[depth], estimator.cells, len(estimator.estimate)
+        stage, cells, k = self.stages[depth], estimator.cells, len(estimator.estimate) // estimator.repeats
         if self.calibrations:  # whose residuals reach every stratum, whatever the domain
             return Averaging(stage.pools_touched(slice(0, len(self.weights))), stage.lonely)
 
@@ -133,7 +133,8 @@ class Linearization:
                 part.domain.rows, *((cells(part), k) if cells else ())
             )
 
-        return Averaging(sparse.csr_array(estimator.parts.reduce(touched)).sign(), stage.lonely)
+        found = sparse.csr_array(estimator.parts.reduce(touched)).sign()
+        return Averaging(found[np.tile(np.arange(found.shape[0]), estimator.repeats)], stage.lonely)
 
 
 def _summed(parts: Sequence[Any], averaging: Sequence[Averaging | None]) -> Covariance:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -87,28 +87,42 @@ def locate_parts(
             columns.column(shape, name, role)
     if data._name != design._dask._name:
         layout.check_among_own(data)
-    names, scope = [*layout.names, *(name for each in wanted.values() for name in each)], {}
-    if isinstance(subset, str):
-        names, scope = [*names, *(name for name in shape if str(name) in subset)], _query_scope(subset, shape)
-    elif is_dask(subset):
-        data, names = with_mask(data, [*names, *layout.replicates], _MASK, subset), [*names, _MASK]
-    elif subset is not None:
+    names = [*layout.names, *(name for each in wanted.values() for name in each)]
+    if is_dask(subset):
+        data = with_mask(data, [*names, *layout.replicates], _MASK, subset)
+        read: list[Hashable] = [_MASK]
+        chosen: Callable[[pd.DataFrame], Array] = _masked
+    elif isinstance(subset, str | None):
+        read, chosen = row_wise_query(subset, shape)
+    else:
         raise SurveyError(
             "For a Dask DataFrame, subset must be a query string or a boolean Dask Series of its rows."
         )
-    query, is_masked = subset if isinstance(subset, str) else None, is_dask(subset)
+    names += read
 
     def located_rows(frame: pd.DataFrame) -> Located:
-        domain = layout.domain(plan, frame)
-        with in_scope(scope):
-            return Located(
-                frame,
-                domain,
-                subsets.subset_mask(frame, frame[_MASK] if is_masked else query) & (domain.weights != 0),
-            )
+        domain, keep = layout.domain(plan, frame), chosen(frame)
+        return Located(frame, domain, keep & (domain.weights != 0))
 
     parts = Partitions.of(data, names, layout.replicates).map(located_rows)
     return parts, design._domain()[1].of(parts)
+
+
+def _masked(frame: pd.DataFrame) -> Array:
+    return subsets.subset_mask(frame, frame[_MASK])
+
+
+def row_wise_query(
+    query: str | None, shape: pd.DataFrame
+) -> tuple[list[Hashable], Callable[[pd.DataFrame], Array]]:
+    """The columns that a query may read, and what gives its mask on a partition."""
+    scope = {} if query is None else _query_scope(query, shape)
+
+    def mask(frame: pd.DataFrame) -> Array:
+        with in_scope(scope):
+            return subsets.subset_mask(frame, query)
+
+    return [name for name in shape if query is not None and str(name) in query], mask
 
 
 def _query_scope(query: str, shape: pd.DataFrame) -> dict[str, Any]:

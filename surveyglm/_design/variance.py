@@ -115,7 +115,7 @@ class Scores:
     def by_unit(self, depth: int, n_units: int) -> Any:
         """The totals of each unit of a stage."""
         estimator, size = self.estimator, n_units * self.n_scores
-        at_least = max(min(size, _DENSE_LIMIT) // 4, n_units) if self.is_sparse else 4 * n_units
+        at_least = max(min(size, _DENSE_LIMIT) // 2, n_units) if self.is_sparse else 4 * n_units
         if self.slopes or (self.is_sparse and size > _DENSE_LIMIT):
             return self.sum(
                 lambda at, block: _sums(block, at.plan.stages[depth].unit[at.rows], n_units), at_least

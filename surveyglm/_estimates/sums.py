@@ -1,9 +1,10 @@
-"""Weighted means, as estimators for any design."""
+"""Weighted totals, means and ratios, as estimators for any design."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import operator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -48,30 +49,55 @@ def weighted_means(parts: Parts[P], values: Callable[[P], Array], width: int) ->
     )
 
 
-def cell_means(parts: Parts[Values], sums: Array, means: Array) -> Estimator[Values]:
-    """The `means` of the values in cells whose weights sum to `sums`."""
-    k = len(sums)
-
-    def cells(part: Values) -> Array:
-        return part.cells
+def _by_cell(
+    parts: Parts[Values], estimates: Array, terms: Callable[[Values], Iterable[Array]], bottoms: Array
+) -> Estimator[Values]:
+    """Estimates, responses by cells, whose errors are totals of `terms` over `bottoms`."""
+    (m, k), divisors = estimates.shape, np.broadcast_to(bottoms, estimates.shape).ravel()
 
     def scores(part: Values) -> Matrix:
-        return Matrix.of_cells(cells(part), k, part.values - means[cells(part)])
+        return Matrix(np.zeros((len(part), 0)), tuple(Coded(part.cells, k, each) for each in terms(part)))
 
-    replicate = ByTotals[Values](
-        lambda part: Matrix(np.zeros((len(part), 0)), (*scores(part).coded, Coded(cells(part), k))),
-        2 * k,
-        lambda totals: means + divide(totals[:, :k], totals[:, k:], fill=np.nan),
-    )
     return Estimator(
-        means,
-        parts,
-        scores,
-        k,
-        lambda totals: totals / sums[:, None],
-        replicate,
-        None,
-        2,
-        cells,
-        k > FACTORED_FROM,
+        estimate=estimates.ravel(),
+        parts=parts,
+        scores=scores,
+        width=m * k,
+        transform=lambda totals: totals / divisors[:, None],
+        replicate=ByTotals(scores, m * k, lambda totals: totals),
+        stored=2 * m,
+        cells=operator.attrgetter("cells"),
+        factored=m * k > FACTORED_FROM,
+        repeats=m,
     )
+
+
+def cell_totals(parts: Parts[Values], totals: Array) -> Estimator[Values]:
+    """The `totals` of each column of values in each cell."""
+    return _by_cell(parts, totals, lambda part: part.values.T, np.ones(1))
+
+
+def cell_ratios(parts: Parts[Values], ratios: Array, bottoms: Array, last: bool = False) -> Estimator[Values]:
+    """The `ratios` of those totals to `bottoms`: of the weights, or of the `last` column.
+
+    Zero gives no variance.
+    """
+    (m, k), defined = ratios.shape, bottoms != 0
+
+    def terms(part: Values) -> Iterator[Array]:
+        for column, own in zip(part.values.T, ratios, strict=False):
+            yield column - (own.take(part.cells) * part.values[:, -1] if last else own.take(part.cells))
+
+    found = _by_cell(parts, ratios, terms, np.where(defined, bottoms, np.inf))
+    scores = found.scores
+
+    def with_bottoms(part: Values) -> Matrix:
+        own = scores(part)
+        return Matrix(own.dense, (*own.coded, Coded(part.cells, k, part.values[:, -1] if last else None)))
+
+    def finish(totals: Array) -> Array:
+        totals = totals.reshape(len(totals), m + 1, k)
+        below = np.where(np.abs(totals[:, m:]) > 1e-13 * np.abs(bottoms), totals[:, m:], 0)
+        return (ratios + np.where(defined, divide(totals[:, :m], below, fill=np.nan), 0)).reshape(-1, m * k)
+
+    return replace(found, replicate=ByTotals(with_bottoms, (m + 1) * k, finish))

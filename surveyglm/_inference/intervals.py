@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special, stats
 
 from .._base.arrays import Array, divide
-from .._base.errors import check_alpha, check_choice
+from .._base.errors import check_alpha
 
 NO_DF = "There are no design degrees of freedom (each stratum has one PSU here), so limits and tests are NaN."
 
@@ -17,7 +17,8 @@ NO_DF = "There are no design degrees of freedom (each stratum has one PSU here),
 def critical(df: Any, alpha: float) -> Array:
     """The two-sided t quantile. It is the normal one if `df` is infinite or None, and NaN if it is zero."""
     check_alpha(alpha)
-    return stats.t.isf(alpha / 2, np.inf if df is None else df)
+    distinct, place = np.unique(np.inf if df is None else df, return_inverse=True)
+    return stats.t.isf(alpha / 2, distinct)[place].reshape(np.shape(df))
 
 
 def two_sided(t: Any, df: Any) -> Array:
@@ -37,8 +38,12 @@ def estimate_frame(estimate: Array, se: Array, df: Any, alpha: float, index: Any
     return pd.DataFrame({**values, "lower": bounds[:, 0], "upper": bounds[:, 1]}, index=index)
 
 
-def exponentiated(frame: pd.DataFrame, name: str) -> pd.DataFrame:
-    """An `estimate_frame` of logarithms as one of ratios, with the estimate renamed."""
+def exponentiated(frame: pd.DataFrame, name: str, count: int | None = None) -> pd.DataFrame:
+    """An `estimate_frame` of logarithms as one of ratios, with the estimate renamed.
+
+    Rows after the first `count` are of other parameters, and are left out.
+    """
+    frame = frame.iloc[:count]
     with np.errstate(over="ignore"):
         ratios = {column: np.exp(frame[column]) for column in ("estimate", "lower", "upper")}
     return frame.assign(**ratios, se=frame["se"] * ratios["estimate"]).rename(columns={"estimate": name})
@@ -62,24 +67,39 @@ def probability_limits(p: Array, se: Array, df: Any, alpha: float) -> Array:
     return np.where(inside[:, None], logit_limits(np.where(inside, p, 0.5), se, df, alpha), cut)
 
 
-def proportion_limits(method: str, p: Array, se: Array, n: Array, df: Any, alpha: float) -> Array:
-    """Logit limits, or Korn and Graubard's: Clopper-Pearson limits at an effective sample size.
+def fisher_limits(r: Array, se: Array, df: Any, alpha: float) -> Array:
+    """Limits for a correlation that are symmetric on Fisher's scale."""
+    r = np.where(np.abs(r) < 1, r, np.nan)
+    return np.tanh(limits(np.arctanh(r), se / (1 - r**2), df, alpha))
 
-    `n` is the number of rows, which is infinite for a census. That is the effective size of a proportion of
-    0 or 1, which has no variance to go by. Few df can only shrink it.
-    """
-    check_choice("interval", method, ("logit", "korn-graubard"))
-    on_edge = p * (1 - p) == 0
-    # Few PSUs can show the same share by chance. Among many, no variance means that the design fixes it.
-    known = (se == 0) & (np.isinf(n) | (~on_edge & (np.asarray(np.inf if df is None else df) >= 8)))
-    if method == "logit":
-        return np.where(known[:, None], p[:, None], logit_limits(p, np.where(se > 0, se, np.nan), df, alpha))
-    effective = np.where((on_edge | (se == 0)) & ~known, n, divide(p * (1 - p), se**2, fill=np.nan))
-    if df is not None:
-        shrinkage = np.minimum(critical(n - 1, alpha) / critical(df, alpha), 1) ** 2
-        effective = effective * np.where((se == 0) & (np.asarray(df) == 0), 1, shrinkage)
-    hits, misses = effective * p, effective * (1 - p)
-    lower = np.where(p > 0, stats.beta.ppf(alpha / 2, hits, misses + 1), 0.0)
-    upper = np.where(p < 1, stats.beta.isf(alpha / 2, hits + 1, misses), 1.0)
-    bounds = np.where(np.isnan(effective + p)[:, None], np.nan, np.column_stack([lower, upper]))
-    return np.where(known[:, None], p[:, None], bounds)
+
+def survival_limits(s: Array, se: Array, df: Any, alpha: float) -> Array:
+    """Limits that are symmetric on the scale of log(-log s); NaN at 0 and 1."""
+    s = np.where((s > 0) & (s < 1), s, np.nan)
+    return np.exp(-log_limits(-np.log(s), se / s, df, alpha))[:, ::-1]
+
+
+def _positive_limits(estimate: Array, se: Array, df: Any, alpha: float) -> Array:
+    return np.where(
+        estimate[:, None] > 0, log_limits(estimate, se, df, alpha), limits(estimate, se, df, alpha)
+    )
+
+
+_SCALES = {
+    "linear": limits,
+    "log": log_limits,
+    "positive": _positive_limits,
+    "probability": probability_limits,
+    "fisher": fisher_limits,
+    "survival": survival_limits,
+}
+
+
+def limits_on(scale: Any, estimate: Array, se: Array, df: Any, alpha: float) -> Array:
+    """Limits that are symmetric on a named `scale`: one for all estimates, or one for each."""
+    out, df = np.empty((len(estimate), 2)), np.broadcast_to(np.inf if df is None else df, len(estimate))
+    check_alpha(alpha)
+    for name in set(np.ravel(scale)):
+        own = np.broadcast_to(np.asarray(scale) == name, len(estimate))
+        out[own] = _SCALES[name](estimate[own], se[own], df[own], alpha)
+    return out

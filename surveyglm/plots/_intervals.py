@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._base.errors import SurveyError, listing
+from .._estimates.domains import DomainEstimates
 from .._estimates.means.results import DomainMeans
 from .._estimates.tables.results import SurveyTable
 from .._inference.corrected import CorrectedTest
@@ -122,9 +123,11 @@ def _dot_plot(estimates: Estimates, what: str, alpha: float, ax: Any) -> Any:
 
 
 def domain_means(means: DomainMeans, *, alpha: float = 0.05, ax: Any = None) -> Any:
-    """Each domain's mean with its interval."""
-    expect(means, DomainMeans, "DomainMeans")
-    return _dot_plot(means, f"Mean of {means.params.name}", alpha, ax)
+    """Each domain's mean, total, ratio or quantile, with its interval."""
+    expect(means, DomainMeans | DomainEstimates, "DomainMeans")
+    return _dot_plot(
+        means, f"{getattr(means, '_column', 'mean').capitalize()} of {means.params.name}", alpha, ax
+    )
 
 
 def _lines(estimates: Estimates, x: Hashable, what: str, alpha: float, ax: Any) -> Any:
@@ -149,6 +152,10 @@ def _lines(estimates: Estimates, x: Hashable, what: str, alpha: float, ax: Any) 
     ax = axes(ax, width=8 if others else 6.8)
     for i, (label, part) in enumerate(traces):
         part, color = part.sort_values("at"), COLORS[i % len(COLORS)]
+        if numeric and len(levels) > 12 and not isinstance(estimates, DomainMeans):
+            ax.plot(part["at"], part["estimate"], color=color, label=text(label, 20))
+            ax.fill_between(part["at"], part["lower"], part["upper"], color=color, alpha=0.18, linewidth=0)
+            continue
         at = part["at"] + gap * min(0.06, 0.5 / len(traces)) * (i - (len(traces) - 1) / 2)
         ax.plot(at, part["estimate"], marker="osD^v"[i % 5], color=color, markersize=5, label=text(label, 20))
         ax.vlines(at, part["lower"], part["upper"], color=color)
@@ -169,7 +176,8 @@ def interaction(means: DomainMeans, x: Hashable = None, *, alpha: float = 0.05, 
 def margins(estimates: Estimates, *, alpha: float = 0.05, ax: Any = None) -> Any:
     """Predictive margins, their contrasts or ratios, or marginal effects, with intervals.
 
-    Margins at numeric values, or of several variables, are joined by lines.
+    Margins at numeric values, or of several variables, are joined by lines. At more than 12 values they
+    are a curve with its band.
     """
     expect(estimates, Estimates, "predictive margins or marginal effects")
     index = estimates.params.index
@@ -178,5 +186,7 @@ def margins(estimates: Estimates, *, alpha: float = 0.05, ax: Any = None) -> Any
         or (pd.api.types.is_numeric_dtype(index.dtype) and len(index) > 6)
         or pd.api.types.is_float_dtype(index.dtype)
     ):
-        return _lines(estimates, None, estimates._title, alpha, ax)
+        along = [name for name in index.names if name is not None and index.unique(name).dtype.kind == "f"]
+        x = [*along, *(estimates._over or []), None][0]
+        return _lines(estimates, x, estimates._title, alpha, ax)
     return _dot_plot(estimates, estimates._title, alpha, ax)

@@ -99,6 +99,10 @@ def test_strata_far_apart_cost_no_digits(data, clusters):
 @pytest.mark.parametrize("scale", [1e-200, 1e200])
 def test_weights_whose_squares_leave_the_floats(data, name, scale):
     scaled = data.assign(w=data.w * scale)
+    if name == "totals":
+        with pytest.raises(sg.SurveyError, match="no float can hold"):
+            NUMBERS[name](scaled, MAKERS["stratified"](scaled))
+        return
     close(*(NUMBERS[name](each, MAKERS["stratified"](each)) for each in (scaled, data)), 1e-7)
 
 

@@ -77,9 +77,8 @@ def test_values_splines_and_offsets(data, design):
     effects = result.get_margeff(dummy=True).params
     assert list(effects.index) == ["x", "c[2]", "c[3]", "c[4]", "y[1.0]"]
     close(effects["y[1.0]"], result.predictive_margins("y").contrasts().params.iloc[0])
-    for variable, message in [("x", "values="), ("C(c)", "not a variable")]:
-        with pytest.raises(sg.SurveyError, match=message):
-            result.predictive_margins(variable)
+    with pytest.raises(sg.SurveyError, match="not a variable"):
+        result.predictive_margins("C(c)")
 
 
 @pytest.mark.parametrize("term", ["I(c > 2)", "I(1.0 * (c > 2))", "I(1.0 * (c > 2.5))"])

@@ -38,13 +38,13 @@ def test_every_inherited_member_has_been_judged(data, design, name):
             if isinstance(inspect.getattr_static(instance, member), Refusal):
                 with pytest.raises(AttributeError, match=f"has no {member}: "):
                     getattr(result if instance is result._results else instance, member)
-            elif (name, member) != ("within", "aic"):
+            elif (name, member) not in (("within", "aic"), ("within", "rsquared"), ("glm", "rsquared")):
                 assert getattr(instance, member) is not None or member.endswith("_name")
 
 
 @pytest.mark.parametrize(
     "member",
-    ["llf", "bic", "deviance", "pseudo_rsquared", "scale", "get_influence", "score_test", "summary2"],
+    ["llf", "bic", "deviance", "rsquared", "scale", "get_influence", "score_test", "summary2"],
 )
 def test_likelihood_figures_refuse(data, design, member):
     assert not hasattr(glm("y ~ x", data, design, BINOMIAL), member)

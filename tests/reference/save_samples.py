@@ -51,6 +51,14 @@ def samples():
         out["factored"] = sg.DomainMeans.from_data(
             data, "z", "a", design=MAKERS["weighted"](data).rake(MARGINS)
         )
+    for kind, variables in {
+        sg.DomainTotals: ["z"],
+        sg.DomainRatios: ["z", "u"],
+        sg.DomainQuantiles: ["z"],
+    }.items():
+        out[kind.__name__] = kind.from_data(data, *variables, "a", design=MAKERS["stratified"](data))
+    out["report"] = sg.describe(data, ["a", "z"], "b", design=MAKERS["stratified"](data))
+    out["pooled_table"], out["pooled_means"] = sg.pool([table, table]), sg.pool([means, means])
     return {**out, "table": table, "means": means, "test": table.test_independence()}
 
 
@@ -58,7 +66,9 @@ def numbers(saved):
     """What can be read from a saved object, and computed anew from it."""
     if isinstance(saved, sg.CorrectedTest):
         return saved.summary_frame().pvalue.tolist()
-    if isinstance(saved, Estimates) and not isinstance(saved, sg.DomainMeans):
+    if isinstance(saved, sg.results.Report):
+        return saved.to_frame().estimate.tolist()
+    if isinstance(saved, Estimates) and not isinstance(saved, sg.DomainMeans | sg.SurveyTable):
         return saved.summary_frame().to_numpy().ravel().tolist()
     if isinstance(saved, sg.SurveyTable):
         shares = [] if saved._data.totals is None else saved.crosstab("index").to_numpy().ravel()

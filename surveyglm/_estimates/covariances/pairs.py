@@ -12,35 +12,21 @@ from ..._base.arrays import Array, root
 from ..._base.errors import SurveyError
 from ..._base.summary import Facts
 from ..._inference.estimates import Estimates
-from ..._inference.intervals import limits, log_limits
 from .levels import Levels
 
 
 class _Covariances(Estimates):
     """Limits for variances are formed on the log scale."""
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        frame = super().summary_frame(alpha)
-        own = (
-            np.array([first == second for first, second in frame.index]) & (frame["estimate"] > 0).to_numpy()
-        )
-        chosen = frame[own]
-        frame.loc[own, ["lower", "upper"]] = log_limits(
-            chosen["estimate"].to_numpy(), chosen["se"].to_numpy(), self._df, alpha
-        )
-        return frame
+    @property
+    def _scale(self) -> Any:
+        return ["positive" if first == second else "linear" for first, second in self._params.index]
 
 
 class _Correlations(Estimates):
     """Limits are formed on Fisher's scale."""
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        frame = super().summary_frame(alpha)
-        r = frame["estimate"].where(frame["estimate"].abs() < 1).to_numpy()
-        frame[["lower", "upper"]] = np.tanh(
-            limits(np.arctanh(r), frame["se"].to_numpy() / (1 - r**2), self._df, alpha)
-        )
-        return frame
+    _scale = "fisher"
 
 
 def correlation(matrix: Array) -> Array:

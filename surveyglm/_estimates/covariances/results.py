@@ -240,6 +240,9 @@ class SurveyCovariance(Printable):
             out[label] = SurveyCovariance(own, self._frame, rows, facts)
         return out
 
+    def _named(self, names: list[Hashable]) -> SurveyCovariance:
+        return SurveyCovariance(replace(self._levels, names=names), self._frame, self._rows, self._facts)
+
     def _all_facts(self) -> Facts:
         return [*self._facts, ("Design df", format_df(self._levels.domain.df))]
 

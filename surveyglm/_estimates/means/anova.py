@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import linalg
 
-from ..._base import columns, grouping
+from ..._base import grouping
 from ..._base.arrays import Array, divide
-from ..._base.errors import SurveyError, UntestableError, check_choice, is_number, listing, warn
-from ..._base.labels import label_text
+from ..._base.errors import SurveyError, UntestableError, check_choice, listing, warn
 from ..._formula import MAX_COLUMNS
 from ..._formula.terms import split
 from ..._inference.bounds import bounds, total_deff, without_zeros
@@ -22,7 +21,6 @@ from ..._inference.corrections import Evidence
 from ..._inference.hypotheses import Contrasts, rao_scott_advice, relative_eigenvalues
 from ..._numerics.linalg import span
 from ..microdata import check_cell_count, grid_labels
-from ..published import check_sequence
 from .data import MeansData
 
 _NEEDS = {
@@ -31,6 +29,13 @@ _NEEDS = {
     "share": "the domains' shares of the population (shares=)",
     "equal": "",
 }
+
+
+def all_terms(data: MeansData) -> list[str]:
+    names = [str(name) for name, series in data.labels.items() if series.nunique() > 1]
+    if not names:
+        raise SurveyError("There is one domain, so nothing to compare. Name factors in by=.")
+    return [":".join(each) for k in range(len(names)) for each in itertools.combinations(names, k + 1)]
 
 
 def term_contrasts(data: MeansData, terms: str | Sequence[str]) -> tuple[Array, str]:
@@ -69,42 +74,9 @@ def term_contrasts(data: MeansData, terms: str | Sequence[str]) -> tuple[Array, 
     return np.vstack(rows), " + ".join(parts)
 
 
-def read_contrasts(data: MeansData, index: pd.Index, given: Any) -> tuple[Array, list[Any]]:
-    """A matrix with a column for each domain, and its row labels."""
-    named = isinstance(given, pd.DataFrame)
-    if isinstance(given, Mapping | pd.Series):
-        given = pd.Series(given).to_frame().T
-    if isinstance(given, pd.DataFrame):
-        position = {label: i for i, label in enumerate(index)}
-        unknown = [label for label in given.columns if label not in position]
-        if unknown:
-            raise SurveyError(f"The contrast names {listing(unknown)}, and the domains are {listing(index)}.")
-        matrix = np.zeros((len(given), len(index)))
-        matrix[:, [position[label] for label in given.columns]] = columns.as_floats(given, "A contrast")
-    else:
-        matrix = np.atleast_2d(columns.as_floats(given, "A contrast"))
-        check_sequence(data.reordered, index, "The contrast")
-    if matrix.ndim != 2 or matrix.shape[1] != len(index) or not np.isfinite(matrix).all():
-        raise SurveyError(
-            f"A contrast needs a finite number for each of the {len(index)} domains; got {matrix.shape}."
-        )
-    return matrix, list(given.index) if named else [_describe(row, index) for row in matrix]
-
-
-def _describe(contrast: Array, index: pd.Index) -> str:
-    """'a - b', or '0.5 a + 0.5 b - c'. What is added comes first."""
-    parts = []
-    shown = np.concatenate([np.flatnonzero(contrast > 0), np.flatnonzero(contrast < 0)])[:5]
-    for c, label in zip(contrast[shown], index[shown], strict=True):
-        factor = "" if abs(c) == 1 else f"{abs(c):.3g} " + "* " * is_number(label)
-        parts += [f"{'-' if c < 0 else '+'} {factor}{label_text(label)}"]
-    text = " ".join(parts[:4] + ["..."] * (len(parts) > 4))
-    return f"0 {text}" if text.startswith("-") else text.removeprefix("+ ")
-
-
 def contrast_df(data: MeansData, involved: Array) -> Any:
     """For each row of `involved`, the df of the PSUs and strata that its domains touch."""
-    return None if data.support is None else data.support.union_df(involved)
+    return None if data.support is None else data.support.unions(involved).df
 
 
 def check_estimable(data: MeansData, matrix: Array) -> None:

@@ -2,27 +2,22 @@
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
-from ..._base import columns, grouping
+from ..._base import grouping
 from ..._base.arrays import Array, divide
-from ..._base.errors import NO_ROWS, NoRowsError, SurveyError, warn
-from ..._base.parts import Largest, Parts
+from ..._base.errors import SurveyError, listing
+from ..._base.parts import Largest
 from ..._base.records import record
-from ..._base.summary import row_facts
-from ..._design import AnyDomain, Factored, Located, Support
-from ..._formula import MAX_COLUMNS, Response, read_response
-from ..microdata import Observed, check_cell_count, factor_frame
-from ..sums import Values, cell_means
-
-MAX_DOMAINS = 1_000_000
+from ..._design import Factored, Support
+from ..._formula import MAX_COLUMNS
+from ..._inference.proportions import Proportions, independent_rows
+from ..domains import Cut, crossed
+from ..sums import Values, cell_ratios
 
 
 @record("means")
@@ -40,6 +35,10 @@ class MeansData:
         Whether the published rows were in another order.
     factored : Factored or None
         Takes the place of `cov` if there are many domains.
+    is_binary, is_list
+        Whether the response is 0 or 1 throughout, and whether the first label names one of several.
+    binomial : ndarray or None
+        For standardised proportions, the rows times the variance of a simple random sample in each cell.
     """
 
     response: str
@@ -61,6 +60,9 @@ class MeansData:
     published: bool = False
     reordered: bool = False
     factored: Factored | None = None
+    is_binary: bool | None = None
+    is_list: bool = False
+    binomial: Array | None = None
 
     @property
     def domain_df(self) -> Array | None:
@@ -116,141 +118,63 @@ class MeansData:
         np.fill_diagonal(cov, variances)
         return cov, variances
 
+    def proportions(self, se: Array, what: str) -> Proportions:
+        """The means as proportions. `what` needs that."""
+        if self.is_binary is False or not ((self.means >= 0) & (self.means <= 1)).all():
+            raise SurveyError(
+                f"{what} is for proportions, and {self.response} has values other than 0 and 1, or a mean "
+                "outside them. The precision of other means shows in cv."
+            )
+        rows = np.full(len(se), np.nan) if self.counts is None else self.counts
+        return Proportions(
+            self.means, se, independent_rows(rows, self.support), self.domain_df, self.binomial
+        )
+
     def where(self, which: Array) -> str:
         return grouping.describe_rows(self.labels[which]) if self.labels.shape[1] else "the domain"
 
 
-def support_notes(labels: pd.DataFrame, support: Support) -> list[str]:
-    """What to say of the domains that have rows, but too few PSUs for a variance or for limits."""
-    troubles = {
-        "lies within one PSU, so its variance cannot be estimated: its se and limits are NaN": support.alone,
-        "has no design degrees of freedom, so limits that rest on its variance are NaN": (
-            ~support.alone & (support.df == 0) & (support.n_psus > 0)
-        ),
-    }
-    return [
-        f"The domain {grouping.describe_rows(labels[which]) + ' ' if labels.shape[1] else ''}{trouble}."
-        for trouble, which in troubles.items()
-        if which.any()
-    ]
+def from_rows(cut: Cut, is_list: bool = False) -> MeansData:
+    """The means of each response in each domain."""
+    k, names = len(cut.labels), [each.name for each in cut.sample.responses]
 
-
-def read_column(
-    located: Parts[Located], response: Hashable, by: list[Hashable]
-) -> tuple[Response, Parts[Observed]]:
-    """The rows that have the column `response` and the factors `by`, and what that response is."""
-
-    def usable(part: Located) -> Array:
-        series = columns.column(part.frame, response, "response")
-        numbers = columns.try_numbers(series) if series.dtype != bool else None
-        absent = columns.missing(series) if numbers is None else np.isnan(numbers)
-        return part.keep & ~columns.incomplete(factor_frame(part.frame, by)) & ~absent
-
-    def read(frame: pd.DataFrame) -> tuple[Array, Response]:
-        series, mask, out = frame["response"], frame["used"].to_numpy(), np.zeros(len(frame))
-        if not mask.any():
-            raise NoRowsError(NO_ROWS)
-        is_text = series.dtype != bool and columns.try_numbers(series) is None
-        if is_text and not columns.is_categorical(series):
-            # The levels are those of the whole column, as a domain may have only one of them.
-            whole = columns.plain(series.mask(columns.missing(series)))
-            series = whole.astype("category") if whole.nunique() == 2 else series
-        series = series if mask.all() else series[mask]
-        found = read_response(
-            [series], str(response), is_text and columns.is_categorical(series) and series.nunique() <= 2
-        )
-        out[mask] = found.values
-        return out, replace(found, values=out[:0])
-
-    def column(part: Located) -> pd.DataFrame:
-        return pd.DataFrame({"response": part.frame[response].array, "used": usable(part)}, copy=False)
-
-    # Only labels need all rows to be understood.
-    dtype = located.reduce(
-        lambda part: columns.column(part.frame, response, "response").dtype, lambda first, _: first
-    )
-    if is_numeric_dtype(dtype):
-        values, seen = (
-            lambda part: read(column(part))[0],
-            Response(str(response), np.zeros(0), "True" if is_bool_dtype(dtype) else None),
-        )
-    else:
-        values, seen = located.learn(column, read)
-
-    def observed(part: Located) -> Observed:
-        mask = usable(part)
-        return Observed.of(part, mask, values(part)[mask], by)
-
-    return seen, located.map(observed)
-
-
-def from_rows(
-    response: Response,
-    observed: Parts[Observed],
-    whole: AnyDomain,
-    counts_of_rows: tuple[int, int],
-    check: Callable[[pd.DataFrame, int], None] = lambda labels, n_rows: None,
-) -> MeansData:
-    """The means of the `observed` values. `check` may refuse the domains, given the number of rows."""
-    (codes, labels), domain = (
-        observed.learn(lambda part: part.factors, grouping.read_groups),
-        whole.of(observed),
-    )
-    check(labels, domain.n)
-    if len(labels) > MAX_DOMAINS:
-        check_cell_count(
-            len(labels), dict(labels.nunique()), "For a continuous regressor use SurveyGLM.", MAX_DOMAINS
-        )
-    parts, k = observed.map(lambda part: Values(part.values, part.domain, codes(part))), len(labels)
-
-    def sizes(part: Values) -> tuple[Any, ...]:
-        some = np.full(k, -np.inf)
-        some[part.cells] = part.values
-        return (
-            np.bincount(part.cells, part.domain.weights, k),
-            np.bincount(part.cells, minlength=k),
-            Largest(some),
+    def anchors(part: Values) -> tuple[Largest, int]:
+        some = np.full((len(names), k), -np.inf)
+        for own, column in zip(some, part.values.T, strict=True):
+            own[part.cells] = column
+        return Largest(some), int(
+            not all(((v == 0) | (v == 1)).all() for v in (part.values[:50], part.values))
         )
 
     def about(centers: Array, power: int) -> Array:
-        return parts.reduce(
-            lambda p: np.bincount(p.cells, p.domain.weights * (p.values - centers[p.cells]) ** power, k)
-        )
+        def terms(part: Values) -> Any:
+            return (
+                (y - own.take(part.cells)) ** power for y, own in zip(part.values.T, centers, strict=True)
+            )
 
-    sums, counts, anchors = parts.reduce(sizes)
-    if not sums.all():
-        raise SurveyError(
-            "Negative calibrated weights cancel the others in a domain, so it has no mean. Use rake()."
-        )
+        return cut.totals(terms) / cut.weights
+
     # Summing about a value of each cell keeps a constant cell exact, and a large mean accurate.
-    means = anchors.value + about(anchors.value, 1) / sums
-    unit = about(means, 2) / sums * divide(counts, counts - 1)
-    estimator = cell_means(parts, sums, means)
-    covariance, support = (
-        domain.covariance(estimator),
-        domain.cell_support(parts, operator.attrgetter("cells"), k),
-    )
-    cov, notes, alone = covariance.matrix, list(covariance.notes), support.alone
-    if not domain.is_within_one_psu:
-        alone = alone | np.isnan(cov.diagonal())
-        cov = cov.scaled(1.0 * ~alone) if estimator.factored else np.where(alone[:, None] | alone, 0.0, cov)
-        for note in support_notes(labels, support):
-            notes.append(note)
-            warn(note)
-    facts = [("Event", f"{response.name} = {response.event}")] if response.event else []
+    some, not_binary = cut.parts.reduce(anchors)
+    means = some.value + about(some.value, 1)
+    unit = about(means, 2) * divide(cut.counts, cut.counts - 1)
+    estimator, owners = cell_ratios(cut.parts, means, cut.weights), np.tile(np.arange(k), len(names))
+    cov, unknown, notes = cut.covariance(estimator)
     return MeansData(
-        response=response.name,
-        labels=labels,
-        means=means,
-        df=domain.df,
-        support=support,
-        unestimable=alone,
-        facts=[*facts, ("Design", domain.describe()), *row_facts(*counts_of_rows, domain.n)],
+        response=listing(names),
+        labels=crossed(cut.labels, "response", names, True) if is_list else cut.labels,
+        means=means.ravel(),
+        df=cut.domain.df,
+        support=cut.support.among(owners),
+        unestimable=unknown,
+        facts=cut.facts,
         notes=notes,
         cov=None if estimator.factored else cov,
         variances=cov.diagonal(),
-        unit=np.maximum(unit, 0),
-        counts=counts,
-        shares=sums / sums.sum(),
+        unit=np.maximum(unit.ravel(), 0),
+        counts=cut.counts[owners],
+        shares=(cut.weights / cut.weights.sum())[owners],
         factored=cov if estimator.factored else None,
+        is_binary=not not_binary,
+        is_list=is_list,
     )

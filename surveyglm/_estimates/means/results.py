@@ -2,29 +2,27 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.multitest import multipletests
 
-from ..._base import columns, grouping, records
+from ..._base import grouping, records
 from ..._base.arrays import Array, divide, root
 from ..._base.errors import SurveyError, check_choice, warn
 from ..._base.summary import Summary, format_df
-from ..._design import count_rows, locate_parts
 from ..._formula import event_of
 from ..._inference.corrected import CorrectedTest, correct, tabulate
-from ..._inference.estimates import Estimates, level_caption
+from ..._inference.estimates import Estimates, level_caption, tested_value
 from ..._inference.hypotheses import relative_eigenvalues
-from ..._inference.intervals import estimate_frame, limits
+from ..._inference.proportions import INTERVALS
+from ..domains import Cut
+from ..observing import observe, several
+from ..published import check_sequence
 from . import anova, published
-from .data import MeansData, from_rows, read_column
-
-_ADJUSTMENTS = ("holm", "bonferroni", "sidak", "fdr_bh", "none")
-_MAX_PAIRWISE = 500
+from .data import MeansData, from_rows
+from .standard import standardized
 
 
 class DomainMeans(Estimates):
@@ -61,6 +59,7 @@ class DomainMeans(Estimates):
         params = pd.Series(data.means, index=index, name=data.response)
         super().__init__("Domain means", params, cov, data.domain_df, facts, data.notes)
         self._meaning = {"event": event_of(data.facts, data.response)}
+        self._support = data.support
 
     def _matrix(self) -> Array:
         data, n = self._data, len(self._data.means)
@@ -74,7 +73,7 @@ class DomainMeans(Estimates):
 
     @classmethod
     def from_data(
-        cls, data: Any, response: Hashable, by: Any = None, *, design: Any, subset: Any = None
+        cls, data: Any, response: Any, by: Any = None, *, design: Any, subset: Any = None
     ) -> DomainMeans:
         """Estimate the means from rows.
 
@@ -82,16 +81,16 @@ class DomainMeans(Estimates):
         ----------
         data : pandas, polars or Dask DataFrame
             The design's rows or some of them.
-        response : name
-            Numeric, boolean, or of two levels, when the mean is the share of the second.
+        response : name or list of names
+            Numeric, boolean, or of two levels, when the mean is the share of the second. A list uses the rows
+            that are complete in all, and becomes a first factor, ``response``.
         by : name or list of names, optional
             The factors whose combinations are the domains. Left out, there is one mean.
         design : SurveyDesign or ReplicateDesign
         subset : boolean mask or query string, optional
         """
-        names = columns.names_of(by, "by")
-        located, whole = locate_parts(design, data, subset, {"by": names, "response": [response]})
-        return cls(from_rows(*read_column(located, response, names), whole, count_rows(located)))
+        names, is_list = several(response)
+        return cls(from_rows(Cut.of(observe(data, names, by, design, subset), len(names)), is_list))
 
     @classmethod
     def from_published(
@@ -195,24 +194,62 @@ class DomainMeans(Estimates):
         scale = np.sqrt(divide(1, srs))
         return relative_eigenvalues(cov, scale)
 
-    def _columns(self, alpha: float) -> dict[str, Array]:
-        means, se = self._data.means, root(self._cov.diagonal())
-        lower, upper = limits(means, se, self._df, alpha).T
+    def _columns(self, alpha: float, interval: str) -> dict[str, Array]:
+        check_choice("interval", interval, INTERVALS)
+        se = root(self._cov.diagonal())
+        if interval == "t":
+            lower, upper = self._limits(alpha).T
+        else:
+            lower, upper = self._data.proportions(se, f"interval={interval!r}").limits(interval, alpha).T
+            if self._data.counts is None and interval in ("korn-graubard", "nchs"):
+                warn(f"interval={interval!r} needs the sample sizes (nobs=), so limits may be NaN.")
         rest = {"deff": self.deff.to_numpy(), "nobs": self.nobs.to_numpy(), "lower": lower, "upper": upper}
-        return {"mean": means, "se": se, **rest}
+        return {"mean": self._data.means, "se": se, **rest}
 
-    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each domain: its labels, mean, se, deff, number of rows, and limits."""
-        return grouping.beside(self._data.labels, self._columns(alpha))
+    def to_frame(self, alpha: float = 0.05, *, interval: str = "t") -> pd.DataFrame:
+        """A row for each domain: its labels, mean, se, deff, number of rows, and limits.
 
-    def summary(self, alpha: float = 0.05, *, digits: int = 4, title: str | None = None) -> Summary:
+        For a response of 0 and 1, `interval` may also be ``"logit"``, ``"korn-graubard"``, ``"nchs"``,
+        ``"wilson"`` or ``"arcsine"``.
+        """
+        return grouping.beside(self._data.labels, self._columns(alpha, interval))
+
+    def summary(
+        self, alpha: float = 0.05, *, interval: str = "t", digits: int = 4, title: str | None = None
+    ) -> Summary:
         """The means as a printed table."""
-        frame = pd.DataFrame(self._columns(alpha), index=self._params.index).dropna(axis=1, how="all")
+        frame = pd.DataFrame(self._columns(alpha, interval), index=self._params.index).dropna(
+            axis=1, how="all"
+        )
         if self._df is not None:
             frame["df"] = self._df
-        return Summary(
-            title or self._title, self._facts, [(level_caption(alpha, "Means"), frame)], self._notes, digits
-        )
+        caption = level_caption(alpha, "Means") + f" ({interval})" * (interval != "t")
+        return Summary(title or self._title, self._facts, [(caption, frame)], self._notes, digits)
+
+    def reliability(self) -> pd.DataFrame:
+        """Whether each proportion meets the National Center for Health Statistics' standard.
+
+        The column ``verdict`` is ``"present"``, ``"review"`` or ``"suppress"``, and ``reason`` names the
+        first rule that failed. ``complement_unreliable`` marks those whose complement needs a footnote.
+        """
+        data = self._data
+        if data.counts is None:
+            raise SurveyError("reliability() needs the sample sizes. Give nobs= with the published table.")
+        found = data.proportions(root(self._cov.diagonal()), "reliability()")
+        return grouping.beside(data.labels, found.reliability(data.counts))
+
+    def standardize(self, over: Any, shares: Any) -> DomainMeans:
+        """Directly standardised means, for each combination of the other factors.
+
+        Parameters
+        ----------
+        over : name or list of names
+            Among the factors in ``by``.
+        shares : dict or Series
+            The standard population's share or count of each level. They are taken as known.
+        """
+        self._need_covariance("Standardised means")
+        return DomainMeans(standardized(self._data, over, shares))
 
     def _need_covariance(self, what: str) -> None:
         if not self._has_cov:
@@ -222,51 +259,20 @@ class DomainMeans(Estimates):
                 "If the domains are independent, as strata are, give cov=np.diag(se**2)."
             )
 
-    def contrast(self, C: Any) -> Estimates:
-        """Estimate linear combinations of the means. `C` is as for `test_contrast`."""
-        matrix, labels = anova.read_contrasts(self._data, self._params.index, C)
-        anova.check_estimable(self._data, matrix)
-        self._need_covariance("Contrasts' errors")
-        df, factored = anova.contrast_df(self._data, matrix != 0), self._data.factored
-        cov = matrix @ self._data.uncertainty()[0] @ matrix.T if factored is None else factored.mapped(matrix)
-        anova.warn_if_constant(self._data, np.asarray(matrix.any(axis=0)))
-        params = pd.Series(matrix @ self._data.means, index=labels)
-        made = Estimates("Contrasts of domain means", params, cov, df, self._facts)
-        return made._defined_by(self._meaning)
+    def _check_compared(self, involved: Array, what: str, pairs: bool = False) -> None:
+        if not pairs:
+            anova.check_estimable(self._data, involved[None])
+        self._need_covariance(what)
+        anova.warn_if_constant(self._data, involved)
 
-    def pairwise(self, *, adjust: str = "holm", alpha: float = 0.05) -> pd.DataFrame:
-        """The difference of each pair of means, first less second.
-
-        `adjust` is ``"holm"``, ``"bonferroni"``, ``"sidak"``, ``"fdr_bh"`` or ``"none"``. It gives the column
-        ``pvalue``, beside ``pvalue_raw``. Unless it is ``"none"``, the limits are Bonferroni's simultaneous
-        ones.
-        """
-        check_choice("adjust", adjust, _ADJUSTMENTS)
-        self._need_covariance("Pairwise differences")
-        n, cov, means, data = len(self._params), self._cov, self._data.means, self._data
-        if not 2 <= n <= _MAX_PAIRWISE:
-            raise SurveyError(
-                f"Pairwise differences need from 2 to {_MAX_PAIRWISE} domains, and there are {n:,}."
-            )
-        anova.warn_if_constant(data, np.ones(n, dtype=bool))
-        i, j = np.triu_indices(n, 1)
-        se = root(cov[i, i] + cov[j, j] - 2 * cov[i, j])
-        df = None if data.support is None else data.support.pair_df(i, j)
-        labels = self._params.index.to_flat_index()
-        index = pd.MultiIndex.from_arrays([labels[i], labels[j]], names=["first", "second"])
-        frame = estimate_frame(
-            means[i] - means[j], se, df, alpha if adjust == "none" else alpha / len(i), index
-        )
-        frame.insert(3, "pvalue_raw", frame["pvalue"])
-        tested = frame["pvalue"].notna()
-        if adjust != "none" and tested.any():
-            with np.errstate(divide="ignore"):
-                frame.loc[tested, "pvalue"] = multipletests(frame["pvalue"][tested], method=adjust)[1]
-        return frame
+    def _read_contrasts(self, given: Any) -> tuple[Array, pd.Index]:
+        if not isinstance(given, Mapping | pd.Series | pd.DataFrame):
+            check_sequence(self._data.reordered, self._params.index, "The contrast")
+        return super()._read_contrasts(given)
 
     def test_contrast(
         self,
-        C: Any,
+        C: Any = None,
         *,
         value: Any = 0.0,
         statistic: str | None = None,
@@ -277,8 +283,8 @@ class DomainMeans(Estimates):
 
         Parameters
         ----------
-        C : array, DataFrame, Series or dict
-            A column for each domain in order; or labelled by domain, with 0 for those left out.
+        C : array, DataFrame, Series or dict, optional
+            As for `contrast`. Left out, each mean is tested, as in a one-sample test.
         value : float or sequence
         statistic : {"wald", "modified"}, optional
             By default Wald if the covariance is known.
@@ -288,10 +294,8 @@ class DomainMeans(Estimates):
             What weights the modified statistic: the inverse of the means' variances, or of their variances
             under simple random sampling (the default where known); the domains' shares; or nothing.
         """
-        matrix, _ = anova.read_contrasts(self._data, self._params.index, C)
-        value = columns.as_floats(value, "value")
-        if np.shape(value) not in ((), (len(matrix),)):
-            raise SurveyError(f"value must be one number, or one for each of the {len(matrix)} contrasts.")
+        matrix = np.eye(len(self._matrix())) if C is None else self._read_contrasts(C)[0]
+        value = tested_value(value, len(matrix))
         evidence = anova.contrast_evidence(
             self._data, matrix, value, "the contrasts hold", statistic, weighting
         )
@@ -322,10 +326,7 @@ class DomainMeans(Estimates):
         self, *, statistic: str | None = None, correction: str | None = None, weighting: str | None = None
     ) -> pd.DataFrame:
         """`test_terms` for every main effect and interaction."""
-        names = [str(name) for name, series in self._data.labels.items() if series.nunique() > 1]
-        if not names:
-            raise SurveyError("There is one domain, so nothing to compare. Name factors in by=.")
-        terms = [":".join(each) for k in range(len(names)) for each in itertools.combinations(names, k + 1)]
+        terms = anova.all_terms(self._data)
         options = {"statistic": statistic, "correction": correction, "weighting": weighting}
         return tabulate(terms, lambda term: self.test_terms(term, **options))
 

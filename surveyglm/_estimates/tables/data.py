@@ -13,11 +13,12 @@ import pandas as pd
 from statsmodels.genmod import families
 
 from ..._base import columns, grouping
-from ..._base.arrays import Array, group_sums, merged_covariance
+from ..._base.arrays import Array, divide, group_sums, merged_covariance
 from ..._base.errors import SurveyError
 from ..._base.records import record
 from ..._base.summary import row_facts
 from ..._design import CellTotals, Located, Support, count_rows, locate_parts, unknown_covariance
+from ..._inference import rubin
 from ..._inference.cells import Cells, Grid
 from ..microdata import (
     Observed,
@@ -48,6 +49,8 @@ class TableData:
         Whether a level of some factor lies within one PSU.
     totals, support
         For a table from rows, what the design says of its cells and of any group of them.
+    imputed, within
+        For a pooled table, that of each imputation, and the argument of `pool`.
     """
 
     labels: pd.DataFrame
@@ -67,6 +70,8 @@ class TableData:
     confined: bool = False
     totals: CellTotals | None = None
     support: Support | None = None
+    imputed: tuple[TableData, ...] = ()
+    within: str = "mean"
 
     @cached_property
     def cells(self) -> Cells:
@@ -84,6 +89,8 @@ class TableData:
         )
 
     def margin(self, axes: tuple[int, ...]) -> TableData:
+        if self.imputed:
+            return pooled([each.margin(axes) for each in self.imputed], self.within)
         grid, codes = self.grid, self.grid.codes(axes)
         size, order = int(codes.max()) + 1, tuple(sorted(axes))
 
@@ -114,6 +121,35 @@ class TableData:
             totals=self.totals and self.totals.merged(codes, size),
             support=self.support and self.support.merged(codes, size),
         )
+
+
+def pooled(parts: list[TableData], within: str) -> TableData:
+    """The mean table, whose covariance includes what the imputations add."""
+    if any(each.cov is None for each in parts):
+        raise SurveyError("Pooling tables needs the covariance of their cells (cov=).")
+    estimates, first = np.array([each.proportions for each in parts]), parts[0]
+    sampling = rubin.sampling_part([np.asarray(each.cov) for each in parts], within)
+    between, p = rubin.between_part(estimates), estimates.mean(axis=0)
+    # The tests' df take the average increase in variance. Each share has df of its own.
+    increase = float(divide(divide(between.diagonal(), p).sum(), divide(sampling.diagonal(), p).sum()))
+    df = rubin.joint_df(
+        increase, max(len(p) - 1, 1), len(parts), float(rubin.least([each.df for each in parts]))
+    )
+    return TableData(
+        first.labels,
+        replace(first.grid, published={}),
+        p,
+        min(each.nobs for each in parts),
+        df,
+        [("Imputations", len(parts)), *first.facts],
+        list(dict.fromkeys(note for each in parts for note in each.notes)),
+        sampling + between,
+        (sampling + between).diagonal(),
+        counts=None if first.counts is None else np.mean([np.asarray(each.counts) for each in parts], axis=0),
+        confined=any(each.confined for each in parts),
+        imputed=tuple(parts),
+        within=within,
+    )
 
 
 def encode_grid(factors: pd.DataFrame) -> tuple[Array, list[pd.Index], Grid]:

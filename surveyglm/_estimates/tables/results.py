@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ import pandas as pd
 from ..._base import columns, grouping, records
 from ..._base.arrays import Array
 from ..._base.errors import SurveyError, check_choice, listing, warn
-from ..._base.summary import Printable, Summary, format_df
+from ..._base.summary import Summary, format_df
 from ..._inference import intervals
 from ..._inference.corrected import CorrectedTest, correct, side_by_side
-from ..._inference.estimates import level_caption
+from ..._inference.estimates import Estimates, level_caption
+from ..published import check_sequence
 from . import hypotheses, published
 from .data import TableData, from_data
 from .shares import shares_within
@@ -22,10 +24,11 @@ from .shares import shares_within
 _NORMALIZE = {"all": None, "index": 0, "row": 0, "columns": 1, "column": 1}
 
 
-class SurveyTable(Printable):
+class SurveyTable(Estimates):
     """The proportions of a cross-classification, with what is known of their covariance.
 
-    Make one with `from_data` or `from_published`. Every combination of levels is a cell, empty or not.
+    Make one with `from_data` or `from_published`. Every combination of levels is a cell, empty or not. Its
+    `params` are the `proportions`.
 
     Notes
     -----
@@ -43,6 +46,30 @@ class SurveyTable(Printable):
         if not isinstance(data, TableData):
             raise SurveyError("Make a table with SurveyTable.from_data or SurveyTable.from_published.")
         self._data, self._index = data, grouping.as_index(data.labels)
+        self._title, self._facts, self._notes = "Cell proportions", data.facts, data.notes
+        self._params, self._are_probabilities = self.proportions, True
+        self._df = shares_within(data, ()).df if data.imputed else data.df
+
+    @cached_property
+    def _cov(self) -> Array:
+        data = self._data
+        if data.cov is not None:
+            return data.cov
+        cov = np.full((len(self._index),) * 2, np.nan)
+        np.fill_diagonal(cov, np.nan if data.variances is None else data.variances)
+        return cov
+
+    def _limits(self, alpha: float) -> Array:
+        return shares_within(self._data, ()).proportions.limits("logit", alpha)
+
+    def _check_compared(self, involved: Array, what: str, pairs: bool = False) -> None:
+        if self._data.cov is None:
+            raise SurveyError(f"{what} need the covariance of the cells (cov=).")
+
+    def _read_contrasts(self, given: Any) -> tuple[Array, pd.Index]:
+        if not isinstance(given, Mapping | pd.Series | pd.DataFrame):
+            check_sequence(bool(self._data.reordered), self._index, "The contrast")
+        return super()._read_contrasts(given)
 
     @classmethod
     def from_data(cls, data: Any, by: Any, *, design: Any, subset: Any = None) -> SurveyTable:
@@ -153,7 +180,8 @@ class SurveyTable(Printable):
     def to_frame(self, alpha: float = 0.05, *, interval: str = "logit") -> pd.DataFrame:
         """A row for each cell: its labels, proportion, se, deff, number of rows, and limits.
 
-        `interval` is ``"logit"``, which has no limits for an empty cell, or ``"korn-graubard"``, which has.
+        `interval` is ``"logit"``, which has no limits for an empty cell; or ``"korn-graubard"``, ``"nchs"``
+        or ``"wilson"``, which have.
         """
         self._check_df()
         return grouping.beside(self._data.labels, self._cells(alpha, interval))
@@ -169,8 +197,8 @@ class SurveyTable(Printable):
             Shares of the whole, of each row, or of each column. ``"row"`` and ``"column"`` work too. A row or
             column is a domain, with the errors, df and limits that ``subset=`` would give it.
         alpha : float
-        interval : {"logit", "korn-graubard"}
-            A share of 0 or 1 has only the second.
+        interval : {"logit", "korn-graubard", "nchs", "wilson"}
+            A share of 0 or 1 has no logit limits.
         """
         check_choice("normalize", normalize, _NORMALIZE)
         last, side = self._index.nlevels - 1, _NORMALIZE[normalize]

@@ -10,21 +10,15 @@ from ..._base import grouping
 from ..._base.arrays import Array, divide, root
 from ..._base.errors import warn
 from ..._design import LinearTotals
-from ..._inference.intervals import proportion_limits
-from ..means.data import support_notes
+from ..._inference.proportions import Proportions, independent_rows
+from ..._inference.rubin import pooled_variances
+from ..domains import support_notes
 from .data import TableData
 
 
 @dataclass(frozen=True, eq=False)
 class Shares:
-    """Each cell's share of its group, and that group's rows and df.
-
-    Attributes
-    ----------
-    independent : ndarray
-        What `proportion_limits` takes for the rows. Without df it is the PSUs, as nothing shows that the
-        rows of one differ; and it is NaN for a group within one PSU.
-    """
+    """Each cell's share of its group, and that group's rows and df."""
 
     values: Array
     variances: Array
@@ -36,14 +30,20 @@ class Shares:
     def deff(self) -> Array:
         return divide(self.variances * self.rows, self.values * (1 - self.values), fill=np.nan)
 
+    @property
+    def proportions(self) -> Proportions:
+        return Proportions(self.values, root(self.variances), self.independent, self.df)
+
     def columns(self, alpha: float, interval: str) -> dict[str, Array]:
         se = root(self.variances)
-        lower, upper = proportion_limits(interval, self.values, se, self.independent, self.df, alpha).T
+        lower, upper = self.proportions.limits(interval, alpha).T
         return {"proportion": self.values, "se": se, "deff": self.deff, "lower": lower, "upper": upper}
 
 
 def shares_within(data: TableData, axes: tuple[int, ...]) -> Shares:
     """The shares within each combination of the factors `axes`; without any, of the whole table."""
+    if data.imputed:
+        return _pooled([shares_within(each, axes) for each in data.imputed], data.within)
     codes = data.grid.codes(axes) if axes else np.zeros(len(data.proportions), dtype=np.intp)
     whole = np.bincount(codes, data.proportions)
     values = divide(data.proportions, whole[codes], fill=np.nan)
@@ -51,13 +51,20 @@ def shares_within(data: TableData, axes: tuple[int, ...]) -> Shares:
     independent, df = rows, None if data.df is None else np.minimum(data.df, np.maximum(rows - 1, 0))
     if data.support is not None:
         support = data.support.merged(codes, len(whole))
-        df = support.df
-        independent = np.where(df == 0, np.minimum(rows, support.n_psus), rows)
-        independent = np.select([support.alone, support.exact], [np.nan, np.inf], independent)
+        df, independent = support.df, independent_rows(rows, support)
     variances = np.full(len(values), np.nan) if axes or data.variances is None else data.variances
     if axes and data.cov is not None:
         variances = _variances(data, axes, codes, values)
     return Shares(values, variances, rows[codes], independent[codes], None if df is None else df[codes])
+
+
+def _pooled(parts: list[Shares], within: str) -> Shares:
+    values, variances, rows, independent = (
+        np.array([getattr(part, name) for part in parts])
+        for name in ("values", "variances", "rows", "independent")
+    )
+    total, df = pooled_variances(values, variances, [part.df for part in parts], within)
+    return Shares(values.mean(axis=0), total, rows.mean(axis=0), independent.mean(axis=0), df)
 
 
 def _variances(data: TableData, axes: tuple[int, ...], codes: Array, values: Array) -> Array:

@@ -13,9 +13,11 @@ from ..._base.arrays import Array, divide
 from ..._base.errors import SurveyError, check_choice, counted, listing, warn
 from ..._base.partitions import shape_of
 from ..._design import Located, count_rows, is_spread, locate_parts
+from ..._estimates.domains import Cut
 from ..._estimates.means.data import MeansData, from_rows
 from ..._estimates.means.results import DomainMeans
 from ..._estimates.microdata import Observed, check_cell_count, factor_frame
+from ..._estimates.observing import Sample
 from ..._estimates.published import check_plausible
 from ..._formula import all_variables, builder, formula_columns
 from ..._formula.terms import split
@@ -32,6 +34,8 @@ def domain_glm(
     kernel = kernel_of(family)
     if check_source(means, DomainMeans, design, by=by, subset=subset):
         data = means._data
+        if data.is_list:
+            raise SurveyError(f"A model takes the means of one response, and these are of {data.response}.")
         _check_left_side(formula, data.response)
     else:
         data = _means_of_rows(formula, means, design, by, subset, kernel.is_binomial)
@@ -168,4 +172,6 @@ def _means_of_rows(formula: str, data: Any, design: Any, by: Any, subset: Any, b
                 "cut it into bands."
             )
 
-    return from_rows(seen.response, located.map(observed), domain, count_rows(located), check)
+    cut = Cut.of(Sample([seen.response], located.map(observed), domain, count_rows(located)))
+    check(cut.labels, cut.domain.n)
+    return from_rows(cut)

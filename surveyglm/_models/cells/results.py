@@ -31,6 +31,7 @@ from .estimation import Details, cell_problem, hierarchy, sensitivity, submodel,
         "get_margeff": "it averages over rows. Fit a SurveyGLM",
     }
 )
+@refuses({"pseudo_rsquared": "it is for models of rows. Use test_fit(), or SurveyGLM"})
 class CellResults(GLMResultsBase):
     """A fitted `SurveyLogLinear`, `SurveyDomainGLM`, `SurveyPoissonQL` or `SurveyLogitQL`.
 

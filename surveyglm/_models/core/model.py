@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -79,6 +79,9 @@ class Spec(Generic[Options, More]):
         Whether some level or cell lies within one PSU.
     source : Source or None
         Takes the place of `rows` if they are in partitions. It is never saved.
+    origin : callable or None
+        Gives the `Source` with further columns of the data among its variables, and a subset's mask. It is
+        never saved.
     """
 
     response: str
@@ -93,6 +96,7 @@ class Spec(Generic[Options, More]):
     labelled: bool = True
     confined: bool = False
     source: Source[More] | None = None
+    origin: Callable[[list[Any], Any], Source[More]] | None = field(default=None, metadata={"saved": False})
 
     @property
     def has_rows(self) -> bool:
@@ -100,7 +104,11 @@ class Spec(Generic[Options, More]):
 
     def without_rows(self) -> Spec[Options, More]:
         return replace(
-            self, rows=None, source=None, coding=self.coding and self.coding.without_rows(self.nobs)
+            self,
+            rows=None,
+            source=None,
+            origin=None,
+            coding=self.coding and self.coding.without_rows(self.nobs),
         )
 
     def mapped(self, function: Callable[[Rows[More]], Rows[More]]) -> Spec[Options, More]:
@@ -182,6 +190,11 @@ class SurveyModel:
         """The model matrix. If a factor has many levels, it is formed only when it is asked for."""
         return None if self._spec.rows is None else self._spec.rows.matrix
 
+    @property
+    def _columns(self) -> list[str]:
+        """The names of the model matrix's columns."""
+        return self._spec.terms.names
+
     def initialize(self) -> None:
         """Nothing is left to do: `fit` checks the rank."""
 
@@ -241,7 +254,7 @@ class SurveyModel:
         self, exog: Any, transform: bool = True, wide: bool = False
     ) -> tuple[Any, pd.DataFrame | None]:
         """The model matrix of new data, and the data as a frame if they are one."""
-        coding, names = self._spec.coding, self._spec.terms.names
+        coding, names = self._spec.coding, self._columns
         wanted = coding.variables if transform and coding is not None else names
         if isinstance(exog, pd.Series) and len(wanted) == 1 and wanted[0] not in exog.index:
             exog = exog.to_frame(wanted[0] if exog.name is None or coding is None else exog.name)

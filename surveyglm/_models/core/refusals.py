@@ -25,11 +25,11 @@ RESULTS = {
 }
 
 GLM_RESULTS = {
-    **dict.fromkeys(["llf", "llf_scaled", "llnull", "pseudo_rsquared", "get_distribution"], _NO_LIKELIHOOD),
+    **dict.fromkeys(["llf", "llf_scaled", "llnull", "get_distribution"], _NO_LIKELIHOOD),
     **dict.fromkeys(["bic", "bic_deviance", "bic_llf", "info_criteria"], _NO_LIKELIHOOD),
     **dict.fromkeys(
         ["deviance", "null_deviance", "null", "pearson_chi2"],
-        "it has no chi-square law under a design. Use test_terms(), or test_fit() on cells",
+        "it has no chi-square law under a design. Use test_terms() or test_fit()",
     ),
     **dict.fromkeys(["get_influence", "get_hat_matrix_diag"], _UNWEIGHTED),
     **dict.fromkeys(["plot_added_variable", "plot_ceres_residuals", "plot_partial_residuals"], _UNWEIGHTED),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
@@ -23,9 +23,11 @@ from ..._inference import intervals
 from ..._inference.coefficients import Coefficients
 from ..._inference.corrected import CorrectedTest, correct, tabulate
 from ..._inference.corrections import Evidence
+from ..._inference.estimates import Estimates
 from ..._numerics.links import curve_of
 from .keywords import check_keywords
 from .model import Saved, SurveyModel
+from .outline import Line, outline
 from .refusals import RESULTS, refuses
 from .summary import model_summary
 
@@ -148,15 +150,6 @@ class SurveyResults:
             self._identity if r_matrix is None else np.atleast_2d(r_matrix)
         )
 
-    def _constraints(self, r_matrix: Any) -> tuple[Array, Array]:
-        try:
-            parsed = patsy.DesignInfo(self._names).linear_constraint(r_matrix)
-        except (patsy.PatsyError, ValueError) as error:
-            raise SurveyError(
-                f"The constraint cannot be read: {error}\nThe coefficients are {listing(self._names, 30)}."
-            ) from None
-        return parsed.coefs, parsed.constants.ravel()
-
     def t_test(self, r_matrix: Any, **keywords: Any) -> ContrastResults:
         """Test linear functions of the coefficients, one at a time.
 
@@ -167,7 +160,7 @@ class SurveyResults:
         """
         check_keywords(keywords)
         self._check_covariance()
-        (rows, values), coefficients = self._constraints(r_matrix), self._fit.coefficients
+        (rows, values), coefficients = read_constraints(self._names, r_matrix), self._fit.coefficients
         working, se = rows @ coefficients.basis, coefficients.se(rows)
         effect = np.where(coefficients.estimable(working), working @ coefficients.theta, np.nan)
         t = divide(effect - values, se, fill=np.nan)
@@ -199,7 +192,7 @@ class SurveyResults:
         Statsmodels' ``use_f=False`` is ``correction="none"``, a chi-square, and its ``scalar`` has no effect.
         """
         check_keywords(keywords, ("scalar",))
-        rows, values = self._constraints(r_matrix)
+        rows, values = read_constraints(self._names, r_matrix)
         label = r_matrix if isinstance(r_matrix, str) else "R params = q"
         evidence = self._wald(rows @ self._fit.coefficients.basis, label, values)
         return correct(evidence, correction or ("none" if use_f is False else None))
@@ -207,6 +200,28 @@ class SurveyResults:
     def f_test(self, r_matrix: Any, *, correction: str | None = None, **keywords: Any) -> CorrectedTest:
         """The same as `wald_test`."""
         return self.wald_test(r_matrix, correction=correction, **keywords)
+
+    def transform(self, function: Callable[[pd.Series], Any]) -> Estimates:
+        """Estimate a smooth function of `params`, with errors by the delta method.
+
+        `function` takes a Series like `params`, and returns a number, a dict or a Series.
+        """
+        params = pd.Series(self.params, self._names)
+        own = Estimates("Coefficients", params, self.cov_params(), self._fit.df, self.model._spec.facts)
+        return own._defined_by(self._meaning).transform(function)
+
+    @property
+    def _scale(self) -> list[str]:
+        """The scale of each parameter's limits. Any after the coefficients are taken for variances."""
+        p = len(self.model._spec.terms.names)
+        return ["linear"] * p + ["log"] * (len(self._names) - p)
+
+    def _ratio_name(self) -> str:
+        return ratio_name(getattr(self.model, "family", None))
+
+    def _outline(self) -> list[Line]:
+        spec = self.model._spec
+        return outline(spec.coding, spec.terms, self.model._columns, self._names)
 
     def _wald(self, working: Array, hypothesis: str, values: Any = 0.0) -> Evidence:
         contrasts = self._fit.coefficients.contrasts(working, values)
@@ -260,7 +275,7 @@ class SurveyResults:
         frame[["lower", "upper"]] = self._limits(alpha)
         frame["deff"] = divide(self._se**2, self._fit.reference, fill=np.nan)
         if exponentiate:
-            return intervals.exponentiated(frame, ratio_name(getattr(self.model, "family", None)))
+            return intervals.exponentiated(frame, self._ratio_name(), len(self.model._spec.terms.names))
         return frame
 
     def summary_frame(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
@@ -345,6 +360,16 @@ class SurveyResults:
     def load(cls, fname: Any) -> Any:
         """The same as `surveyglm.load`."""
         return files.load(fname)
+
+
+def read_constraints(names: list[str], r_matrix: Any) -> tuple[Array, Array]:
+    try:
+        parsed = patsy.DesignInfo(names).linear_constraint(r_matrix)
+    except (patsy.PatsyError, ValueError) as error:
+        raise SurveyError(
+            f"The constraint cannot be read: {error}\nThe coefficients are {listing(names, 30)}."
+        ) from None
+    return parsed.coefs, parsed.constants.ravel()
 
 
 def ratio_name(family: Any) -> str:

@@ -1,4 +1,4 @@
-"""Weighted averages of derivatives, and of predictions for rows whose variables are set to other values."""
+"""Derivatives, and predictions for rows whose variables are set to other values."""
 
 from __future__ import annotations
 
@@ -6,21 +6,18 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from ..._base import grouping
-from ..._base.arrays import Array, divide
-from ..._base.errors import SurveyError, listing, warn
-from ..._base.matrix import Matrix, ModelMatrix
+from ..._base.arrays import Array
+from ..._base.errors import SurveyError, listing
+from ..._base.matrix import ModelMatrix
 from ..._base.parts import Largest
-from ..._design import Covariance, Estimator, Replicates
 from ..._inference.coefficients import Coefficients
 from ..._numerics.families import Kernel
-from ..._numerics.problem import Block
 from ..core.model import Rows
 from .inputs import GLMRows
 from .settings import Changer, Setting
@@ -58,12 +55,27 @@ class Derivative:
         # A central difference that stays within the data's range, where splines and logs are defined.
         (low, high, sd), x = self.spread, changer.variable(rows, self.name).to_numpy(dtype=float)
         reach = self.step * np.clip(np.abs(x), 0.01 * min(sd, 1) * (low <= 0), sd)
-        above, below = np.minimum(x + reach, high), np.maximum(x - reach, low)
+        above, below = np.minimum(x + reach, np.maximum(high, x)), np.maximum(x - reach, np.minimum(low, x))
         first, second = (changer.moved(rows, {self.name: at}, {}) for at in (above, below))
         return ModelMatrix(first.raw.less(second.raw).scaled(1 / (above - below)), first.coding)
 
 
 Piece = Prediction | Derivative
+
+
+class Evaluator(Protocol):
+    """A model's value of each piece on some rows.
+
+    If it has several outcomes, a piece has a value for each.
+    """
+
+    def values(self, rows: Rows[GLMRows], beta: Array) -> Iterator[Array]:
+        """The values under the coefficients `beta`, which may have a column for each replicate."""
+
+    def sums(self, rows: Rows[GLMRows], beta: Array, shares: Array) -> Array:
+        """A row for each value: its sum by `shares`, that of its sizes, the share of the rows that are on an
+        edge, the number that are not, and then the gradient of the first.
+        """
 
 
 class _Value(NamedTuple):
@@ -80,7 +92,9 @@ class _Value(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Evaluator:
+class GLMEvaluator:
+    """The `Evaluator` of a GLM."""
+
     changer: Changer
     kernel: Kernel
     coefficients: Coefficients
@@ -94,6 +108,23 @@ class _Evaluator:
         exog = self.changer.whole(rows, setting) if setting else rows.exog
         limits = found.limits(exog, exog @ (found.basis @ found.theta) + known)
         return np.where(np.isfinite(limits), known, limits)
+
+    def values(self, rows: Rows[GLMRows], beta: Array) -> Iterator[Array]:
+        return (each.values for each in self.each(rows, beta))
+
+    def sums(self, rows: Rows[GLMRows], beta: Array, shares: Array) -> Array:
+        out, sizes = np.zeros((len(self.pieces), 4 + len(beta))), np.abs(shares)
+        exog, each = ModelMatrix.of(rows.exog), self.each(rows, beta, shares)
+        for start in range(0, len(self.pieces), _AT_ONCE):
+            some = list(itertools.islice(each, _AT_ONCE))
+            for row, v, totals in zip(
+                out[start:], some, exog.totals(np.array([v.pull for v in some])), strict=False
+            ):
+                n_finite = np.count_nonzero(v.finite)
+                on_edge = n_finite < len(rows) and shares[~v.finite].sum()
+                row[:4] = np.dot(shares, v.values), np.dot(sizes, np.abs(v.values)), on_edge, n_finite
+                row[4:] = totals * v.kept + v.own
+        return out
 
     def each(self, rows: Rows[GLMRows], beta: Array, weights: Array | None = None) -> Iterator[_Value]:
         """Each piece under `beta`, which may have a column for each replicate.
@@ -143,14 +174,12 @@ class _Evaluator:
 
 
 class Counterfactuals:
-    """The fitted rows of a GLM, ready to be predicted with some variables changed."""
+    """The fitted rows of a model, ready to be predicted with some variables changed."""
 
-    def __init__(self, results: Any) -> None:
-        model, spec = results.model, results.model._spec
-        self.work, self.solution = model._workspace(lambda rows: rows), results._fit.details.solution
-        self.parts, self.terms, self.coefficients = model._source.parts, spec.terms, results._fit.coefficients
+    def __init__(self, model: Any) -> None:
+        spec, self.parts = model._spec, model._source.parts
         self.changer, self.some = (
-            Changer(spec.coding, spec.terms.names, spec.options),
+            Changer(spec.coding, model._columns, spec.options),
             self.parts.glance(1).value,
         )
         self.variables = spec.terms.testable if spec.coding is None else list(self.some.more.variables)
@@ -189,6 +218,13 @@ class Counterfactuals:
         sizes = [len(each.levels) for each in self._label_factors(name)]
         return bool(sizes) and self.has_at_most(name, max(sizes)) and len(self.levels(name)) in sizes
 
+    def span(self, name: Any) -> tuple[float, float]:
+        changer = self.changer
+        ends = self.parts.reduce(
+            lambda rows: Largest(changer.variable(rows, name).agg(["min", "max"]).to_numpy(float) * [-1, 1])
+        )
+        return -ends.value[0], ends.value[1]
+
     def prediction(self, setting: Setting) -> Prediction:
         return Prediction(setting, self.changer.constants(self.some, setting))
 
@@ -220,96 +256,4 @@ class Counterfactuals:
             found
             if totals[0, changer.moving([name])].all() and np.allclose(totals[0], totals[1], rtol=0.01)
             else None
-        )
-
-    def average(self, pieces: list[Piece], mix: Array) -> tuple[Array, Covariance]:
-        """The weighted means of ``mix @ pieces``, and their design-based covariance.
-
-        A row of zeros gives NaN.
-        """
-        problem, found, n = self.work.problem, self.coefficients, self.work.domain.n
-        evaluator, beta = _Evaluator(self.changer, problem.kernel, found, pieces), found.basis @ found.theta
-        defined = mix.any(axis=1)
-
-        def sums(b: Block) -> tuple[Array, Array, Any]:
-            shares, out = b.w / n, np.zeros((len(pieces), 4 + len(beta)))
-            sizes, exog, each = (
-                np.abs(shares),
-                ModelMatrix.of(b.extra.exog),
-                evaluator.each(b.extra, beta, shares),
-            )
-            for start in range(0, len(pieces), _AT_ONCE):
-                some = list(itertools.islice(each, _AT_ONCE))
-                for row, v, totals in zip(
-                    out[start:], some, exog.totals(np.array([v.pull for v in some])), strict=False
-                ):
-                    n_finite = np.count_nonzero(v.finite)
-                    row[:4] = (
-                        np.dot(shares, v.values),
-                        np.dot(sizes, np.abs(v.values)),
-                        n_finite < len(b) and shares[~v.finite].sum(),
-                        n_finite,
-                    )
-                    row[4:] = totals * v.kept + v.own
-            separated = (
-                found.drift_of(b.extra.exog).any(axis=1)
-                if found.diverging.size
-                else np.zeros(len(b), dtype=bool)
-            )
-            return out, shares[separated].sum(), separated.sum()
-
-        out, share_separated, n_separated = problem.sum(sums, 16)
-        defined &= (mix != 0) @ ~np.isfinite(out[:, 0]) == 0
-        (means, sizes, on_edge, n_finite), gradient = (
-            np.nan_to_num(out[:, :4].T, posinf=0, neginf=0),
-            out[:, 4:],
-        )
-        mix = mix * defined[:, None]
-        estimate, gradient = mix @ means, mix @ np.nan_to_num(gradient) @ found.basis
-        covariance = self.work.domain.covariance(self._estimator(evaluator, mix, estimate, gradient))
-        is_level = np.array([isinstance(each, Prediction) for each in pieces], dtype=bool)
-        differences = ((mix != 0).sum(axis=1) > 1) | (mix @ ~is_level != 0)
-        variances = found.without_rounding(
-            gradient, covariance.matrix.diagonal(), differences, (1e-13 * np.abs(mix) @ sizes) ** 2
-        )
-        if n_ways := found.diverging.shape[1]:
-            # Separated rows may be on the edge only by chance, and no standard error shows that. The rule of
-            # three says how far off an estimate could be, for the share of rows that it moves to the edge.
-            moved = np.abs(mix @ (on_edge * is_level)) - np.abs(mix @ is_level * share_separated)
-            doubt = np.maximum(moved, 0) * problem.profile.unit * 3 / (n_separated / n_ways + 3)
-            defined &= ((mix != 0) @ (n_finite == 0) == 0) & ~(doubt**2 > np.maximum(variances, 1e-24))
-            if not defined.all():
-                warn("Margins that rest on coefficients with no finite estimate are NaN.")
-        known = np.where(defined, np.sign(variances), np.nan)
-        return np.where(defined, estimate, np.nan), Covariance(
-            covariance.matrix * np.outer(known, known), covariance.notes
-        )
-
-    def _estimator(
-        self, evaluator: _Evaluator, mix: Array, estimate: Array, gradient: Array
-    ) -> Estimator[Block]:
-        problem, basis, total = self.work.problem, self.coefficients.basis, self.work.domain.total_weight
-        fit, beta, used = self.work.estimator(self.solution), basis @ self.coefficients.theta, mix.any(axis=0)
-        through = problem.stored(self.solution.bread(gradient.T)) * total / self.work.unit
-        evaluator = replace(evaluator, pieces=[evaluator.pieces[j] for j in np.flatnonzero(used)])
-        mix, factors, refit = sparse.csr_array(mix[:, used]), fit.factors, fit.replicate
-
-        def scores(b: Block) -> Matrix:
-            with np.errstate(all="ignore"):
-                values = np.reshape([each.values for each in evaluator.each(b.extra, beta)], (-1, len(b)))
-            return Matrix((b.x @ through) * factors(b)[:, None] + ((mix @ values).T - estimate))
-
-        def replicate(batch: Replicates[Block]) -> Array:
-            betas = basis @ refit(batch).T
-
-            def totals(b: Block, weights: Array) -> tuple[Array, Array]:
-                with np.errstate(all="ignore"):
-                    each = [np.einsum("ri,ri->r", weights, v.values) for v in evaluator.each(b.extra, betas)]
-                return np.reshape(each, (-1, len(weights))), weights.sum(axis=1)
-
-            found, sizes = batch.sum(totals, at_least=8192)
-            return divide(mix @ found, sizes, fill=np.nan).T
-
-        return Estimator(
-            estimate, problem.parts, scores, len(estimate), lambda totals: totals / total, replicate
         )

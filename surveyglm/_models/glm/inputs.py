@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import patsy
 
 from ..._base import columns, grouping
 from ..._base.arrays import Array
-from ..._base.errors import NoRowsError, SurveyError, counted, is_number, warn
+from ..._base.errors import NoRowsError, SurveyError, caller_namespace, counted, in_scope, is_number, warn
 from ..._base.matrix import Exog, select
 from ..._base.partitions import Partitions, is_dask, needs_memory, shape_of
 from ..._base.parts import Parts, RowRecord
@@ -28,6 +29,7 @@ from ..._design import (
     is_spread,
     locate,
     locate_parts,
+    row_wise_query,
     tally,
 )
 from ..._formula import Built, Coding, Response, Terms, all_variables, build, learn_from_parts, read_response
@@ -36,6 +38,7 @@ from ..core.confined import Responses, doubtful_levels
 from ..core.fitting import check_response, describe_family
 from ..core.model import Rows, Source, Spec
 from .offsets import known_part
+from .subgroups import in_memory, with_columns
 
 # With fewer rows a group than this, a logit's slopes are biased by more than a few percent.
 _SMALL_GROUP = 20
@@ -116,12 +119,12 @@ def _from_partitions(
     if not all(isinstance(each, str | None) or is_number(each) for each in (offset, exposure)):
         raise SurveyError("For a Dask DataFrame, offset and exposure must name columns.")
     shape, options = shape_of(data), Options(family, offset, exposure, None)
-    wanted = {
+    offsets = {
         role: [name] for role, name in (("offset", offset), ("exposure", exposure)) if isinstance(name, str)
     }
-    located, whole = locate_parts(
-        design, data, subset, {"The formula": all_variables(formula, shape), **wanted}
-    )
+    wanted, scope = {"The formula": all_variables(formula, shape), **offsets}, dict(caller_namespace())
+    scope = {name: scope[name] for name in scope if isinstance(subset, str) and f"@{name}" in subset}
+    located, whole = locate_parts(design, data, subset, wanted)
     assert isinstance(located, Partitions) and isinstance(whole, SpreadDomain)
 
     def usable(part: Located) -> tuple[Array | None, Array]:
@@ -138,16 +141,34 @@ def _from_partitions(
     )
     reader = learned.reader
 
-    def rows(part: Located) -> Rows[GLMRows]:
+    def masked_rows(part: Located) -> tuple[Rows[GLMRows], Array]:
         known, mask = usable(part)
-        return _with_trials(lambda mask: _Matrices.of(reader(part.frame, mask)))(mask).rows(part, known)
+        made = _with_trials(lambda mask: _Matrices.of(reader(part.frame, mask)))(mask)
+        return made.rows(part, known), made.mask
+
+    def origin(names: list[Hashable], query: Any) -> Source[GLMRows]:
+        if not isinstance(query, str | None):
+            raise SurveyError(
+                "For a model of a Dask DataFrame, the subset of margins must be a query string."
+            )
+        read, chosen = row_wise_query(query, shape)
+        with in_scope(scope):
+            wider = locate_parts(design, data, subset, {**wanted, "by": [*names, *read]})[0]
+        assert isinstance(wider, Partitions)
+
+        def rows(part: Located) -> Rows[GLMRows]:
+            own, mask = masked_rows(part)
+            is_witness = not {*names, *read} <= set(part.frame.columns)
+            return own if is_witness else with_columns(own, part.frame, mask, names, chosen(part.frame))
+
+        return replace(source, parts=wider.with_sample(learned.witness).map(rows))
 
     seen = _Matrices.of(reader(learned.witness, np.ones(len(learned.witness), dtype=bool)))
     check_response(family, seen.response.values, seen.response.name, lambda bad: "some rows")
-    parts = located.with_sample(learned.witness).map(rows)
+    parts = located.with_sample(learned.witness).map(lambda part: masked_rows(part)[0])
     source = Source(parts, whole.of(parts, learned.more if seen.response.trials is None else None))
-    counts = learned.n_rows, located.reduce(lambda part: int(part.keep.sum())) if wanted else learned.n_kept
-    return replace(_spec(seen, source, options, counts, learned.notes), source=source)
+    counts = learned.n_rows, located.reduce(lambda part: int(part.keep.sum())) if offsets else learned.n_kept
+    return replace(_spec(seen, source, options, counts, learned.notes), source=source, origin=origin)
 
 
 def from_arrays(endog: Any, exog: Any, design: Any, family: Any, subset: Any, **extras: Any) -> GLMSpec:
@@ -223,7 +244,8 @@ def _in_memory(
         Options(family, _option(offset), _option(exposure), labels),
     )
     spec = _spec(made, Source(Parts(rows), rows.more.domain), options, count_rows(Parts(part)), notes)
-    return replace(spec, rows=rows, labelled=labelled)
+    origin = partial(in_memory, rows, part.frame.copy(deep=False), made.mask)
+    return replace(spec, rows=rows, labelled=labelled, origin=origin)
 
 
 def _spec(

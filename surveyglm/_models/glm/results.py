@@ -19,18 +19,23 @@ from ..._base.parts import one_blas_thread
 from ..._estimates.sums import weighted_means
 from ..._inference.corrected import CorrectedTest, correct
 from ..._inference.hypotheses import rao_scott_advice
+from ..._numerics.families import kernel_of
+from ..core.model import Source
 from ..core.prediction import Prediction
 from ..core.quasi import GLMResultsBase
 from ..core.results import Fit, unwrap
-from .estimation import Details
-from .margins import MarginalEffects, PredictiveMargins, marginal_effects, predictive_margins
+from . import goodness
+from .averaging import Predictor
+from .counterfactual import GLMEvaluator
+from .estimation import Details, Workspace
+from .margins import HasMargins
 from .nested import Larger, columns_on_rows_of, in_basis
 from .offsets import known_part
 
 _STATISTICS = ("wald", "deviance", "score")
 
 
-class SurveyGLMResults(GLMResultsBase):
+class SurveyGLMResults(HasMargins, GLMResultsBase):
     """A fitted `SurveyGLM`.
 
     Notes
@@ -218,7 +223,11 @@ class SurveyGLMResults(GLMResultsBase):
             Values for the new rows. By default they are read from the columns that the model used.
         """
         if is_dask(exog):
-            kind, spec, fit = type(self.model), replace(self.model._spec, rows=None, source=None), self._fit
+            kind, spec, fit = (
+                type(self.model),
+                replace(self.model._spec, rows=None, source=None, origin=None),
+                self._fit,
+            )
             given = {"offset": offset, "exposure": exposure, "which": which}
             return exog.map_partitions(
                 lambda frame: kind._from_spec(spec)._results(fit).predict(frame, transform, **given),
@@ -239,47 +248,66 @@ class SurveyGLMResults(GLMResultsBase):
         self._need_no_groups("Intervals for predictions")
         return self._prediction(*self._rows_to_predict(exog, transform, offset, exposure), which)
 
+    def _predictor(self, source: Source[Any], extra: Any) -> Predictor:
+        self._need_no_groups("Margins and marginal effects")
+        work, found = Workspace.of(self.model._spec, source, extra), self._fit.coefficients
+        kernel = work.problem.kernel
+        return Predictor(
+            estimator=work.estimator(self._fit.details.solution),
+            domain=work.domain,
+            coefficients=found,
+            evaluator=lambda changer, pieces: GLMEvaluator(changer, kernel, found, pieces),
+            drifts=lambda rows: np.asarray(found.drift_of(rows.exog).any(axis=1)),
+            size=work.problem.profile.unit,
+            is_probability=kernel.is_binomial,
+        )
+
+    @cached_property
+    def rsquared(self) -> float:
+        """The share of the weighted variance of the response that a Gaussian model explains.
+
+        The variance is about the mean, even if the model has no intercept.
+        """
+        if kernel_of(self.family).power != 0:
+            raise AttributeError("rsquared is for the Gaussian family. Use pseudo_rsquared().")
+        if not self.model._spec.has_rows:
+            raise AttributeError("rsquared needs the rows, which remove_data() took out.")
+        return self.pseudo_rsquared("deviance")
+
     @one_blas_thread
-    def predictive_margins(self, variable: str | Sequence[str], *, values: Any = None) -> PredictiveMargins:
-        """The mean prediction over the fitted domain if every row had each value of a variable.
+    def pseudo_rsquared(self, kind: str = "cs") -> float:
+        """A weighted measure of fit against the model with only an intercept and the offset (Lumley 2017).
 
         Parameters
         ----------
-        variable : name or list of names
-            Columns of the data, however they enter the formula. Several are crossed.
-        values : sequence, or dict of sequences by name, optional
-            By default the values that occur, if there are at most 20 or the variable is a factor.
+        kind : {"cs", "nagelkerke", "mcf"}
+            Cox and Snell's; the same over its greatest possible value; or the share of the deviance that is
+            explained, which for a binary response is McFadden's.
+        """
+        return goodness.pseudo_rsquared(self.model._workspace(), self._fit.details.solution, kind)
+
+    @one_blas_thread
+    def test_fit(
+        self, *, groups: int = 10, statistic: str = "wald", correction: str | None = None
+    ) -> CorrectedTest:
+        """Test a binary model's mean residuals in groups of fitted risk (Archer and Lemeshow 2006).
+
+        Parameters
+        ----------
+        groups : int
+            How many groups of equal weight. Rows with one risk stay together.
+        statistic : {"wald", "pearson"}
+            Their Wald test; or for few design df, Hosmer and Lemeshow's statistic with a Rao-Scott
+            correction.
+        correction : str, optional
 
         Notes
         -----
-        The margin is :math:`\\sum_i w_i \\mu(x_i^*) / \\sum_i w_i`. Its variance covers the sampling of the
-        covariates as well as of the coefficients, and their covariance.
+        The covariance of the residuals allows for the coefficients having been estimated.
         """
-        self._need_no_groups("Predictive margins")
-        return predictive_margins(self, variable, values)
-
-    @one_blas_thread
-    def get_margeff(
-        self, at: str = "overall", method: str = "dydx", *, variables: Any = None, dummy: bool = False
-    ) -> MarginalEffects:
-        """Marginal effects of the data's variables, averaged with weights over the fitted domain.
-
-        A factor's effects are changes from its first level, and a numeric variable's is a derivative.
-        Interactions and transforms move with the variable.
-
-        Parameters
-        ----------
-        at, method : str
-            Only ``"overall"`` and ``"dydx"``.
-        variables : name or list of names, optional
-            By default all on the right-hand side.
-        dummy : bool
-            Give the change from 0 to 1 for numeric variables that take only those values.
-        """
-        check_choice("at", at, ("overall",))
-        check_choice("method", method, ("dydx",))
-        self._need_no_groups("Marginal effects")
-        return marginal_effects(self, variables, dummy)
+        self._need_no_groups("Tests of fit")
+        work, solution = self.model._workspace(), self._fit.details.solution
+        return correct(goodness.evidence(work, solution, groups, statistic, self._fit.df), correction)
 
     def remove_data(self) -> None:
         """Drop every row, and the intercept of any group of one row, which would give that row away."""

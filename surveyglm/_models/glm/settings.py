@@ -6,7 +6,7 @@ Only their terms are coded again.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -96,6 +96,16 @@ class Changer:
         if self.coding is None:
             return rows.matrix * ~self.moving(setting) + self.moved(rows, setting, {}).toarray()
         return self.coding.code(self._data(rows, setting), len(rows), wide=True)
+
+    def set(self, rows: Rows[GLMRows], setting: Setting) -> Rows[GLMRows]:
+        """The rows as they would be under a `setting`."""
+        if not setting:
+            return rows
+        offset = None if rows.more.offset is None else self.offset(rows, setting)
+        variables = {} if self.coding is None else self._data(rows, setting)
+        return replace(
+            rows, exog=self.whole(rows, setting), more=replace(rows.more, offset=offset, variables=variables)
+        )
 
     def offset(self, rows: Rows[GLMRows], setting: Setting) -> Any:
         """A variable that is also the offset or exposure moves there too."""

@@ -1,0 +1,104 @@
+"""Size and coverage of the estimators beyond means and GLMs: the last tables of docs/validity.rst.
+
+python -m benchmarks.further [--draws N] [study ...]
+"""
+
+import argparse
+import contextlib
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from scipy import special, stats
+
+import surveyglm as sg
+from benchmarks.report import print_table
+from benchmarks.simulation import simulate
+
+RESULTS = Path(__file__).parents[1] / "docs" / "results"
+DFS = (15, 30, 100)
+
+
+def sample(rng, df, rows=20, icc=0.05):
+    """`df` strata of two PSUs, with unequal weights; and what draws a standard normal that is clustered."""
+    psu = np.repeat(np.arange(2 * df), rows)
+
+    def noise():
+        return np.sqrt(icc) * rng.normal(size=2 * df)[psu] + np.sqrt(1 - icc) * rng.normal(size=len(psu))
+
+    weights = rng.lognormal(0, 0.4, len(psu)) * rng.lognormal(0, 0.2, 2 * df)[psu]
+    data = pd.DataFrame({"stratum": psu // 2, "psu": psu, "w": weights, "x": noise()})
+    data["g"] = np.digitize(noise(), [-0.4, 0.4])
+    return data, sg.SurveyDesign(data, weights="w", strata="stratum", clusters="psu"), noise
+
+
+def covers(limits, truth):
+    """A limit that is NaN bounds nothing."""
+    lower, upper = np.asarray(limits, dtype=float)
+    return not (truth < lower or truth > upper) and not (np.isnan(lower) and np.isnan(upper))
+
+
+def rejects(test):
+    return test.pvalue < 0.05
+
+
+def descriptive(rng, df):
+    data, design, noise = sample(rng, df)
+    out, uniform = {}, special.ndtr(noise())
+    laws = {
+        "lognormal": stats.lognorm(1),
+        "Poisson 3.6": stats.poisson(3.6),
+        "Poisson 3.67": stats.poisson(3.67),
+    }
+    for name, law in {**laws, "0 or 1, 49% ones": stats.bernoulli(0.49)}.items():
+        data["v"], q = law.ppf(uniform), [0.5, 0.9] if name in laws else [0.5]
+        for each, limits in sg.DomainQuantiles.from_data(data, "v", design=design, q=q).conf_int().iterrows():
+            out["Covered", f"Quantile {each}, {name}"] = covers(limits, law.ppf(each))
+    data["v"], data["y"] = np.exp(noise()), special.ndtr(noise()) < special.expit(data.x - 0.5 * data.g)
+    ratio = sg.DomainRatios.from_data(data.assign(u=uniform), "v", "u", design=design)
+    out["Covered", "Ratio"] = covers(ratio.conf_int().iloc[0], 2 * np.exp(0.5))
+    out["Rejected", "Rank test, 3 groups"] = rejects(sg.rank_test(data, "v", "g", design=design))
+    result = sg.SurveyGLM.from_formula(
+        "y ~ x + C(g)", data, design=design, family=sm.families.Binomial()
+    ).fit()
+    out["Rejected", "Fit of a logit, Pearson"] = rejects(result.test_fit(statistic="pearson"))
+    out["Rejected", "Fit of a logit, Wald"] = rejects(result.test_fit())
+    out["Rejected", "Independence, pooled over 5 imputations"] = rejects(
+        _pooled_table(rng, data, design, uniform)
+    )
+    return out
+
+
+def _pooled_table(rng, data, design, uniform):
+    """A third of a factor is lost at random, and imputed from its shares in each group."""
+    level, lost, tables = (3 * uniform).astype(int), rng.random(len(data)) < 0.3, []
+    for _ in range(5):
+        for g in range(3):
+            own = (data.g == g).to_numpy()
+            shares = rng.dirichlet(np.bincount(level[own & ~lost], minlength=3) + 0.5)
+            level[own & lost] = rng.choice(3, (own & lost).sum(), p=shares)
+        tables.append(sg.SurveyTable.from_data(data.assign(level=level), ["g", "level"], design=design))
+    return sg.pool(tables).test_independence()
+
+
+STUDIES = {"descriptive": descriptive}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", nargs="*", help=f"some of {', '.join(STUDIES)}")
+    parser.add_argument("--draws", type=int, default=1000)
+    options = parser.parse_args()
+    for name in options.study or STUDIES:
+        found = simulate(STUDIES[name], [(df,) for df in DFS], options.draws, seed=1952)
+        rates = pd.DataFrame({df: 100 * frame.astype(float).mean() for (df,), frame in found.items()})
+        rows = [
+            [what, f"{kind}, %", *(f"{rate:.1f}" for rate in each)] for (kind, what), each in rates.iterrows()
+        ]
+        with (RESULTS / f"{name}.txt").open("w") as file, contextlib.redirect_stdout(file):
+            print_table(["What", "Measure", *(f"{df} df" for df in DFS)], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Weighted distributions: their quantiles, and tests on their ranks."""

@@ -1,0 +1,1 @@
+"""Results that are combined over imputations or plausible values."""
