@@ -82,7 +82,49 @@ def _pooled_table(rng, data, design, uniform):
     return sg.pool(tables).test_independence()
 
 
-STUDIES = {"descriptive": descriptive}
+def outcomes(rng, df):
+    data, design, noise = sample(rng, df)
+    options, out, eta = {"design": design}, {}, 0.5 * data.x
+    data["grade"] = np.digitize(eta + special.logit(special.ndtr(noise())), [-1, 0, 1.2])
+    odds = np.exp(np.outer(data.x, [0, 0.5, -0.3])).cumsum(axis=1)
+    data["choice"] = (special.ndtr(noise())[:, None] > odds / odds[:, -1:]).sum(axis=1)
+    data["visits"] = stats.nbinom.ppf(special.ndtr(noise()), 2, 2 / (2 + np.exp(0.5 + eta)))
+    life, stop = -np.log(special.ndtr(noise())) / np.exp(eta), rng.uniform(0, 3, len(data))
+    data["time"], data["died"] = np.minimum(life, stop), life < stop
+    data["other"] = np.digitize(noise(), [-0.4, 0.4])
+    results = {
+        "Ordered": sg.SurveyOrderedModel.from_formula("grade ~ x + C(g)", data, **options).fit(),
+        "Multinomial": sg.SurveyMNLogit.from_formula("choice ~ x + C(g)", data, **options).fit(),
+        "Negative binomial": sg.SurveyNegativeBinomial.from_formula(
+            "visits ~ x + C(g)", data, **options
+        ).fit(),
+        "Cox": sg.SurveyPHReg.from_formula("time ~ x + C(g)", data, status="died", **options).fit(),
+    }
+    for name, result in results.items():
+        out["Covered", f"{name}: slope"] = covers(
+            result.conf_int().loc["1:x" if name == "Multinomial" else "x"], 0.5
+        )
+        for statistic in ("wald", "deviance", "score"):
+            out["Rejected", f"{name}: term, {statistic}"] = rejects(
+                result.test_terms("g", statistic=statistic)
+            )
+    out["Covered", "Negative binomial: alpha"] = covers(
+        results["Negative binomial"].conf_int().loc["alpha"], 0.5
+    )
+    out["Rejected", "Parallel slopes"] = rejects(results["Ordered"].test_parallel())
+    out["Rejected", "Proportional hazards"] = rejects(results["Cox"].test_proportional())
+    predicted = results["Cox"].predict_survival({"x": 1, "g": 0}, 0.5)
+    out["Covered", "Predicted survival"] = covers(predicted.conf_int().iloc[0], np.exp(-0.5 * np.exp(0.5)))
+    life = -np.log(special.ndtr(noise()))
+    data["time"], data["died"] = np.ceil(200 * np.minimum(life, stop)) / 200, life < stop
+    curves = sg.SurveySurvfunc.from_data(data, "time", "died", "other", **options)
+    out["Covered", "Kaplan-Meier"] = covers(curves.at(0.5).conf_int().iloc[0], np.exp(-0.5))
+    out["Covered", "Median survival"] = covers(curves.quantiles().conf_int().iloc[0], 0.695)
+    out["Rejected", "Log-rank, 3 groups"] = rejects(curves.test_logrank())
+    return out
+
+
+STUDIES = {"descriptive": descriptive, "outcomes": outcomes}
 
 
 def main():

@@ -18,7 +18,7 @@ import pandas as pd
 
 from benchmarks import tasks
 from benchmarks.report import print_table
-from benchmarks.workloads import NUMERIC, REPS, survey, with_places
+from benchmarks.workloads import NUMERIC, REPS, more_outcomes, survey
 from surveyglm._base.matrix import Coded, Matrix
 from surveyglm._base.parts import Parts
 from surveyglm._numerics.problem import Block
@@ -27,8 +27,11 @@ from surveyglm._numerics.problem import Block
 TIMED = {
     "logit": ("Logit, 20 coefficients", 1_000_000, ["svy", "R"]),
     "replicates": ("The same, 80 replicates", 200_000, ["svy", "R"]),
-    "logit_within": ("The same, within 2,000 PSUs", 1_000_000, ["no within"]),
+    "logit_within": ("The same, within 2,000 PSUs", 1_000_000, ["our logit"]),
     "occupations": ("The same, with a factor of 500 levels", 1_000_000, ["glum"]),
+    "ordered": ("Ordered logit, 5 levels", 200_000, ["R", "our logit"]),
+    "multinomial": ("Multinomial logit, 5 levels", 200_000, ["our logit"]),
+    "cox": ("Cox model", 200_000, ["R", "our logit"]),
     "table": ("6 x 5 table and its test", 1_000_000, ["svy", "R"]),
     "log_linear": ("Log-linear model, 360 cells", 200_000, ["R"]),
     "means": ("200 domain means", 1_000_000, ["svy", "R"]),
@@ -43,7 +46,7 @@ TIMED = {
 
 @functools.lru_cache(maxsize=1)
 def data_of(rows, replicates=False):
-    return with_places(survey(rows, replicates))
+    return more_outcomes(survey(rows, replicates))
 
 
 def best_of(call, repeats):
@@ -96,7 +99,7 @@ def speed_rows(name, with_peers):
         yield [*first, "", "", "", ""]
     for peer, found in timed.items():
         if found is not None:
-            gap = "" if peer == "no within" else f"{abs(found[1] / value - 1):.0e}"
+            gap = "" if peer == "our logit" else f"{abs(found[1] / value - 1):.0e}"
             peer = {"R": "lme4" if name == "mixed" else "R survey"}.get(peer, peer)
             yield [*first, peer, f"{found[0]:.2f}", f"{found[0] / seconds:.3g}", gap]
             first = [""] * 3

@@ -32,6 +32,22 @@ def occupations(data):
     return model.fit().params["x0"]
 
 
+def _with_response(model, response, data, **options):
+    return model.from_formula(response + GLM_FORMULA[1:], data, design=design(data), **options).fit()
+
+
+def ordered(data):
+    return _with_response(sg.SurveyOrderedModel, "grade", data).params["x0"]
+
+
+def multinomial(data):
+    return _with_response(sg.SurveyMNLogit, "grade", data).params["1:x0"]
+
+
+def cox(data):
+    return _with_response(sg.SurveyPHReg, "months", data, status="died").bse["x0"]
+
+
 def counties(data):
     return sg.DomainMeans.from_data(data, "z", ["county", "d"], design=design(data)).to_frame().se[0]
 

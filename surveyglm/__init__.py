@@ -10,11 +10,16 @@ from ._estimates.covariances.results import SurveyCovariance
 from ._estimates.means.results import DomainMeans
 from ._estimates.quantiles.ranks import rank_test
 from ._estimates.quantiles.results import DomainQuantiles
+from ._estimates.survival.results import SurveySurvfunc
 from ._estimates.tables.results import SurveyTable
 from ._estimates.totals import DomainRatios, DomainTotals
 from ._inference.corrected import CorrectedTest
 from ._models.cells.models import SurveyDomainGLM, SurveyLogitQL, SurveyLogLinear, SurveyPoissonQL
+from ._models.cox.model import SurveyPHReg
 from ._models.glm.model import SurveyGLM
+from ._models.outcomes.counts import SurveyNegativeBinomial
+from ._models.outcomes.multinomial import SurveyMNLogit
+from ._models.outcomes.ordered import SurveyOrderedModel
 from ._models.pooling import pool
 from ._models.sample_likelihood.models import SampleLikelihoodFixedEffects, SampleLikelihoodVarComp
 from ._reading import read_published
@@ -39,7 +44,12 @@ __all__ = [
     "SurveyGLM",
     "SurveyLogLinear",
     "SurveyLogitQL",
+    "SurveyMNLogit",
+    "SurveyNegativeBinomial",
+    "SurveyOrderedModel",
+    "SurveyPHReg",
     "SurveyPoissonQL",
+    "SurveySurvfunc",
     "SurveyTable",
     "SurveyWarning",
     "datasets",

@@ -11,12 +11,18 @@ from ._estimates.covariances.multivariate import (
     LevelRegression,
     PrincipalComponents,
 )
+from ._estimates.survival.results import Survival, SurvivalQuantiles
 from ._inference.estimates import Estimates, Ratios
 from ._models.cells.results import CellResults
-from ._models.core.prediction import Prediction
+from ._models.core.prediction import LevelPrediction, Prediction
 from ._models.core.results import SurveyResults
+from ._models.cox.results import PHRegResults, SurvivalCurves
 from ._models.glm.margins import MarginalEffects, PredictiveMargins
 from ._models.glm.results import SurveyGLMResults
+from ._models.likelihood.results import LikelihoodResults
+from ._models.outcomes.counts import NegativeBinomialResults
+from ._models.outcomes.multinomial import MNLogitResults
+from ._models.outcomes.ordered import OrderedResults
 from ._models.pooled.covariances import PooledCovariance
 from ._models.pooled.estimates import PooledMeans, PooledResults
 from ._models.sample_likelihood.comparison import EstimatorComparison
@@ -29,8 +35,14 @@ __all__ = [
     "Discriminants",
     "Estimates",
     "EstimatorComparison",
+    "LevelPrediction",
     "LevelRegression",
+    "LikelihoodResults",
+    "MNLogitResults",
     "MarginalEffects",
+    "NegativeBinomialResults",
+    "OrderedResults",
+    "PHRegResults",
     "PooledCovariance",
     "PooledMeans",
     "PooledResults",
@@ -43,5 +55,8 @@ __all__ = [
     "Summary",
     "SurveyGLMResults",
     "SurveyResults",
+    "Survival",
+    "SurvivalCurves",
+    "SurvivalQuantiles",
     "VarCompResults",
 ]

@@ -24,6 +24,10 @@ MODELS = {
     "within": _fitter(
         sg.SurveyGLM, "count ~ a + xm", family=sm.families.Poisson(), within="stratum", exposure="expo"
     ),
+    "ordered": _fitter(sg.SurveyOrderedModel, "c ~ a + xm", link="probit"),
+    "multinomial": _fitter(sg.SurveyMNLogit, "I(count % 3) ~ a + xm"),
+    "negative_binomial": _fitter(sg.SurveyNegativeBinomial, "I(count * failures) ~ a + xm", exposure="expo"),
+    "cox": _fitter(sg.SurveyPHReg, "failures ~ a + xm", status="y", baseline="b", ties="efron"),
     "log_linear": _fitter(sg.SurveyLogLinear, "a + b * y"),
     "poisson_ql": _fitter(sg.SurveyPoissonQL, "count ~ a + b"),
     "logit_ql": _fitter(sg.SurveyLogitQL, "y ~ a + b"),
@@ -106,6 +110,11 @@ def _totals(data, design, subset=None):
     return _flat(sg.DomainTotals.from_data(data, ["expo", "y"], "b", design=design, subset=subset).cv)
 
 
+def _curves(data, design, subset=None):
+    curves = sg.SurveySurvfunc.from_data(data, "failures", "y", "b", design=design, subset=subset, entry="u")
+    return _flat(curves.at([3, 4]).conf_int(), curves.quantiles(0.15).params, curves.test_logrank().pvalue)
+
+
 def _subgroups(*arguments):
     result = MODELS["glm"](*arguments)
     margins = result.predictive_margins("a", by="b", at={"xm": 0.2}, subset="u > 0.2")
@@ -126,4 +135,6 @@ def _described(data, design, subset=None):
 
 NUMBERS = {name: _of_model(fit) for name, fit in MODELS.items()}
 NUMBERS.update(glm_more=_glm_more, table=_table, means=_means, covariance=_covariance)
-NUMBERS.update(totals=_totals, descriptive=_descriptive, subgroups=_subgroups, described=_described)
+NUMBERS.update(
+    curves=_curves, totals=_totals, descriptive=_descriptive, subgroups=_subgroups, described=_described
+)

@@ -47,6 +47,9 @@ def pictures():
         "histogram": lambda **k: sg.plots.histogram(data, "z", "a", design=design, **k),
         "boxplot": lambda **k: sg.plots.boxplot(data, "z", "a", design=design, **k),
         "curve": lambda **k: sg.plots.margins(result.predictive_margins("x", by="b"), **k),
+        "survival": lambda **k: sg.plots.survival(
+            sg.SurveySurvfunc.from_data(data, "failures", "y", "a", design=design), **k
+        ),
         "margins": lambda **k: sg.plots.margins(result.predictive_margins("a"), **k),
         "margins_lines": lambda **k: sg.plots.margins(
             result.predictive_margins(["x", "b"], values={"x": [-2.0, -1, 0, 1, 2]}), **k

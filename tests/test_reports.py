@@ -96,3 +96,26 @@ def test_labels_are_text_in_every_format(report, tmp_path):
     texts = [cell.text for cell in docx.Document(tmp_path / "table.docx").tables[0].columns[0].cells]
     assert {*AWKWARD[:3], "[x]"} <= set(texts)
     assert pickle.loads(pickle.dumps(report)).as_text() == report.as_text()
+
+
+@pytest.mark.parametrize("terms", ["C(c, Poly) * b", "a:b", "x + a:b:x", "C(c, Sum) + bs(x, df=3)", "0 + k"])
+def test_every_coefficient_has_a_row_of_its_own(data, design, terms):
+    result = glm(
+        f"z ~ {terms}", data.assign(k=(data.c / 10).astype("float32")).astype({"k": "category"}), design
+    )
+    report = sg.regression_table(result, digits=6)
+    assert (
+        all(f"{value:.6f} (" in report.as_text() for value in result.params)
+        and "0000000" not in report.as_text()
+    )
+
+
+def test_an_interaction_written_both_ways_and_the_event(data, design):
+    text = sg.regression_table(
+        [glm(f"b ~ {terms}", data, design, BINOMIAL) for terms in ("a * C(y)", "C(y) * a")]
+    ).as_text()
+    assert (
+        text.count("q \N{MULTIPLICATION SIGN} 1") == 1
+        and "1 \N{MULTIPLICATION SIGN} q" not in text
+        and "The event is b = yes" in text
+    )

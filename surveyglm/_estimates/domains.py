@@ -102,6 +102,14 @@ class Cut:
             )
         return sums
 
+    def outweighed(self) -> tuple[Array, list[str]]:
+        """The domains that have no distribution, with a note that was given as a warning."""
+        note = (
+            f"Negative calibrated weights outweigh the others in {self.where(self.weights < 0)}, so its "
+            "estimates mean nothing and have no errors. Use rake()."
+        )
+        return self.weights < 0, announce([note] * bool((self.weights < 0).any()))
+
     @cached_property
     def counts(self) -> Array:
         k = len(self.labels)
@@ -120,13 +128,17 @@ class Cut:
     def where(self, which: Array) -> str:
         return grouping.describe_rows(self.labels[which]) if self.labels.shape[1] else "the domain"
 
-    def covariance(self, estimator: Estimator[Any]) -> tuple[Any, Array, list[str]]:
+    def covariance(self, estimator: Estimator[Any], by_weights: bool = False) -> tuple[Any, Array, list[str]]:
         """The covariance, the estimates whose variance is unknown, and notes that were given as warnings.
 
-        Unless all rows lie within one PSU, the unknown have zeros in the covariance.
+        `by_weights` says that the estimates are over the domains' weights. Unless all rows lie within one
+        PSU, the unknown have zeros in the covariance.
         """
         found = self.domain.covariance(estimator)
         unknown, notes = np.tile(self.support.alone, estimator.repeats), list(found.notes)
+        if by_weights:
+            negative, said = self.outweighed()
+            unknown, notes = unknown | np.tile(negative, estimator.repeats), notes + said
         if self.domain.is_within_one_psu:
             return found.matrix, unknown, notes
         unknown = unknown | np.isnan(found.matrix.diagonal())

@@ -17,9 +17,9 @@ from .._design import Domain, Located, Support
 from .._formula import MAX_COLUMNS
 
 
-def factor_frame(frame: pd.DataFrame, by: Any) -> pd.DataFrame:
+def factor_frame(frame: pd.DataFrame, by: Any, role: str = "by") -> pd.DataFrame:
     """The columns `by`."""
-    chosen = {name: columns.column(frame, name, "by") for name in columns.names_of(by, "by")}
+    chosen = {name: columns.column(frame, name, role) for name in columns.names_of(by, role)}
     return pd.DataFrame(chosen, index=frame.index, copy=False)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Array, divide, root
-from .._base.errors import listing
+from .._base.errors import SurveyError, listing
 from .._design.factored import scaled
 from .domains import Cut, DomainEstimates, announce, crossed
 from .observing import observe, several

@@ -22,7 +22,7 @@ from .coding import MAX_COLUMNS, Coding, Factor, FixedContrast, Value, too_large
 from .expressions import Expression, parse
 from .privacy import private_names
 from .reach import goes_by_position, handles_missing, is_row_wise
-from .response import Response, read_response
+from .response import Reading, Response, read_response
 from .syntax import check_operators
 
 
@@ -100,7 +100,7 @@ def build(
     keep: Array,
     *,
     response: bool = True,
-    binary: bool = False,
+    binary: Reading = False,
     bare_factors: bool = False,
     wide: bool = False,
 ) -> Built:
@@ -168,7 +168,7 @@ def evaluate(
         mask[mask], kept = ~undefined, np.flatnonzero(~undefined)
 
 
-def assemble(formula: str, parsed: Parsed, found: Evaluated, binary: bool, wide: bool) -> Built:
+def assemble(formula: str, parsed: Parsed, found: Evaluated, binary: Reading, wide: bool) -> Built:
     coded = {name: _code(*found.learned[each]) for name, each in parsed.right.items()}
     coding = Coding(formula, {name: factor for name, (factor, _) in coded.items()}, parsed.terms)
     coding.check_size()

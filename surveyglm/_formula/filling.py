@@ -125,7 +125,7 @@ class Filler:
         if len(self.dense) > _FEW_COLUMNS and n_rows * len(self.dense) > _MAX_DENSE:
             raise SurveyError(
                 f"{n_rows:,} rows by {len(self.dense):,} columns pass the limit of {_MAX_DENSE:,} numbers. "
-                "Only SurveyGLM keeps a factor of many levels as codes. Merge levels, or use fewer terms."
+                "This model cannot keep a factor of many levels as codes. Merge levels, or use fewer terms."
             )
         out, gaps = np.empty((n_rows, len(self.dense)), order="F"), np.zeros(n_rows, dtype=bool)
 

@@ -24,7 +24,7 @@ from .building import Built, Evaluated, Parsed, assemble, build, evaluate, learn
 from .coding import MAX_COLUMNS, Coding, Factor, Value, too_large
 from .expressions import Expression
 from .reach import is_row_wise, names_other_rows
-from .response import Response, read_response
+from .response import Reading, Response, read_response
 
 T = TypeVar("T")
 
@@ -80,7 +80,7 @@ class Reader:
     parsed: Parsed
     factors: dict[str, Factor]
     coding: Coding
-    binary: bool
+    binary: Reading
     outcomes: tuple[grouping.Lookup, Response] | None
 
     def evaluate(self, frame: pd.DataFrame, keep: Array) -> Evaluated:
@@ -133,7 +133,7 @@ def learn_from_parts(
     parts: Partitions[T],
     shape: pd.DataFrame,
     read: Callable[[T], tuple[pd.DataFrame, Array]],
-    binary: bool = False,
+    binary: Reading = False,
     also: Callable[[T, Array], Any] = lambda part, mask: None,
 ) -> Learned:
     """`read` gives a part's frame and the rows to keep.
@@ -148,6 +148,7 @@ def learn_from_parts(
     stateful = [each for each in parsed.expressions if each.n_passes]
     ready = [each for each in parsed.expressions if each not in stateful]
     ready += [Expression(name, "_v0", (name,), {}) for each in stateful for name in each.variables]
+    coded = [each.name for each in parsed.left] if binary == "levels" else []
     quota = 4 * SAMPLE_SIZE // parts.count + 100
 
     def look(part: T) -> tuple[Any, ...]:
@@ -156,7 +157,13 @@ def learn_from_parts(
             found = evaluate(ready, frame, keep, {}, _stateless, dropped)
         except NoRowsError:
             return len(frame), int(keep.sum()), dropped, None, None
-        return len(frame), int(keep.sum()), dropped, _witness(frame, found, quota), also(part, found.mask)
+        return (
+            len(frame),
+            int(keep.sum()),
+            dropped,
+            _witness(frame, found, quota, coded),
+            also(part, found.mask),
+        )
 
     n_rows, n_kept, dropped, witness, more = parts.reduce(look) or (0, 0, Counter(), None, None)
     if witness is None:
@@ -179,7 +186,7 @@ def builder(
     parts: Parts[T],
     shape: pd.DataFrame,
     read: Callable[[T], tuple[pd.DataFrame, Array]],
-    binary: bool = False,
+    binary: Reading = False,
 ) -> tuple[Callable[[T], Built], Built]:
     """What builds each part, wherever they are, as a function for `map`; and some rows that are built."""
     if not isinstance(parts, Partitions):
@@ -205,9 +212,15 @@ def _stateless(expression: Expression, data: Mapping[str, Any], n_rows: int) -> 
     return factor, value
 
 
-def _witness(frame: pd.DataFrame, found: Evaluated, quota: int) -> _Witness:
+def _witness(frame: pd.DataFrame, found: Evaluated, quota: int, coded: list[str]) -> _Witness:
+    """Every value of the expressions `coded` is shown, even if they are numbers."""
     values = {each.name: value for each, (_, value) in found.learned.items()}
     labels = {name: value.labels.array for name, value in values.items() if value.numbers is None}
+    labels |= {
+        name: each.numbers[:, 0]
+        for name, each in values.items()
+        if name in coded and each.numbers is not None
+    }
     numbers = [column for value in values.values() if value.numbers is not None for column in value.numbers.T]
     positions = np.flatnonzero(found.mask)
     n, rng = len(positions), np.random.default_rng(len(positions))
@@ -217,7 +230,7 @@ def _witness(frame: pd.DataFrame, found: Evaluated, quota: int) -> _Witness:
     return whole.thinned(min(quota, SAMPLE_SIZE), positions)
 
 
-def _reader(formula: str, parsed: Parsed, found: Evaluated, binary: bool) -> Reader:
+def _reader(formula: str, parsed: Parsed, found: Evaluated, binary: Reading) -> Reader:
     for each, (factor, _) in found.learned.items():
         if not factor.row_wise:
             raise _across_rows(each)
@@ -226,7 +239,9 @@ def _reader(formula: str, parsed: Parsed, found: Evaluated, binary: bool) -> Rea
         found.response_columns(parsed.left),
         None,
     )
-    if len(left) == 1 and (columns.is_categorical(left[0]) or left[0].dtype.kind not in "biuf"):
+    if len(left) == 1 and (
+        binary == "levels" or columns.is_categorical(left[0]) or left[0].dtype.kind not in "biuf"
+    ):
         outcomes = grouping.Lookup(left[0].to_frame()), built.response
     return Reader(
         parsed,

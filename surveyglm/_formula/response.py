@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,15 +13,22 @@ from .._base import columns, grouping
 from .._base.arrays import Array, divide
 from .._base.errors import SurveyError, counted, listing
 
+Reading = bool | Literal["levels"]
+MAX_LEVELS = 100
+
 
 @dataclass(frozen=True)
 class Response:
-    """A numeric response. `event` names what 1 stands for; `trials` is for counts of successes."""
+    """A numeric response. `event` names what 1 stands for; `trials` is for counts of successes.
+
+    If the values are the positions of `levels`, those keep the dtype of their column.
+    """
 
     name: str
     values: Array
     event: str | None = None
     trials: Array | None = None
+    levels: pd.Series | None = None
 
 
 def event_of(facts: Sequence[tuple[str, Any]], name: str) -> str:
@@ -30,17 +37,20 @@ def event_of(facts: Sequence[tuple[str, Any]], name: str) -> str:
     return "1" if event == "True" else event.removesuffix(".0")
 
 
-def read_response(parts: list[pd.Series], name: str, binary: bool) -> Response:
+def read_response(parts: list[pd.Series], name: str, binary: Reading) -> Response:
     """The response from its columns, which have no missing values.
 
-    With `binary`, two levels of text become 0 and 1, and two columns are successes and failures.
+    With `binary`, two levels of text become 0 and 1, and two columns are successes and failures. With
+    ``"levels"``, any column becomes the positions of its levels.
     """
-    if len(parts) == 2 and binary:
+    if len(parts) == 2 and binary is True:
         successes, failures = (columns.numbers(part, "The response") for part in parts)
         return _successes(successes, failures, name)
     if len(parts) != 1:
         raise SurveyError(f"The response {name} has {len(parts)} columns, and must have one.")
     series = columns.plain(parts[0]).rename(name)
+    if binary == "levels":
+        return _levels(series, name)
     if series.dtype == bool:
         return Response(name, series.to_numpy(dtype=float), "True")
     if binary:
@@ -56,6 +66,19 @@ def read_response(parts: list[pd.Series], name: str, binary: bool) -> Response:
             "refusals as NaN."
         )
     return Response(name, values.copy())
+
+
+def _levels(series: pd.Series, name: str) -> Response:
+    numbers = None if columns.is_categorical(series) or series.dtype == bool else columns.try_numbers(series)
+    if numbers is not None:
+        series = pd.Series(numbers if (numbers % 1).any() else numbers.astype(np.int64), name=name)
+    codes, levels = grouping.read_levels(series)
+    if not 2 <= len(levels) <= MAX_LEVELS:
+        raise SurveyError(
+            f"The response {name} must have from 2 to {MAX_LEVELS} levels in the fitted rows, and has "
+            f"{len(levels):,}: {listing(levels, 4)}."
+        )
+    return Response(name, codes.astype(float), levels=pd.Series(levels, dtype=series.dtype))
 
 
 def _counts_as_numbers(series: pd.Series, values: Array) -> bool:

@@ -72,6 +72,8 @@ def against(
     own = list(index.droplevel(others) if others else index)
     levels = list(dict.fromkeys(own))
     base = levels[0] if reference is None else own_form(reference, levels)
+    if base not in levels:  # as it is printed
+        base = {_printed(level): level for level in levels}.get(_printed(base), base)
     if base not in levels:
         raise SurveyError(f"reference={reference!r} is not one of {listing(map(repr, levels))}.")
     groups = list(index.droplevel(over)) if others else [()] * len(index)
@@ -85,6 +87,10 @@ def against(
         frame[over[0]] = labels
         labels = grouping.as_index(frame)
     return compared, np.array([bases[groups[i]] for i in compared]), labels
+
+
+def _printed(label: Any) -> str:
+    return f"{label:.12g}" if isinstance(label, float) else label_text(label).removesuffix(" 00:00:00")
 
 
 def pairwise_frame(params: pd.Series, se: Array, df: Any, adjust: str, alpha: float) -> pd.DataFrame:

@@ -155,8 +155,8 @@ def correct(evidence: Evidence, correction: str | None) -> CorrectedTest:
     values = evidence.eigenvalues
     if values is not None and np.abs(values).max() <= 1e-10 * evidence.scaled:
         warn(
-            f"The design fixes what is tested ({evidence.hypothesis}). It has no sampling variance, so the "
-            "test is NaN."
+            f"The design fixes what is tested ({evidence.hypothesis}). It has no sampling variance, as when "
+            "each group is one PSU, so the test is NaN."
         )
         evidence = replace(evidence, eigenvalues=values * np.nan, factors={})
     if evidence.design_df == 0:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, TypeVar
@@ -59,7 +59,7 @@ class Estimates(Printable):
     _ties_hide = False
 
     def __init__(
-        self, title: str, params: pd.Series, cov: Any, df: Any, facts: Facts = (), notes: Sequence[str] = ()
+        self, title: str, params: pd.Series, cov: Any, df: Any, facts: Facts = (), notes: Iterable[str] = ()
     ) -> None:
         self._title, self._params, self._cov, self._df = title, params, cov, df
         self._facts, self._notes = list(facts), list(notes)

@@ -40,6 +40,11 @@ class Contrasts:
     def eigenvalues(self) -> Array:
         return eigenvalues(self.cov)
 
+    def modified(self, hypothesis: str, design_df: float | None) -> Evidence:
+        """The Wald statistic of the reference covariance, for a Rao-Scott correction."""
+        value = float(self.effects @ self.effects)
+        return Evidence(hypothesis, "modified", value, len(self.effects), design_df, self.eigenvalues)
+
     def wald(
         self,
         hypothesis: str,

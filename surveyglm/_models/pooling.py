@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._base.errors import SurveyError, check_choice, listing, warn
 from .._estimates.covariances.results import SurveyCovariance
+from .._estimates.domains import DomainEstimates
 from .._estimates.means.results import DomainMeans
 from .._estimates.tables import data as tables
 from .._estimates.tables.results import SurveyTable
 from .._inference.estimates import Estimates, Ratios
 from .core.results import SurveyResults, unwrap
-from .pooled.covariances import PooledCovariance
+from .pooled.covariances import PooledCovariance, check_order
 from .pooled.estimates import PooledMeans, PooledResults, labels_of
 
 
@@ -62,11 +65,13 @@ def pool(results: Iterable[Any], within: str = "mean") -> Any:
     if isinstance(parts[0], SurveyCovariance):
         return PooledCovariance(parts, within)
     for i, part in enumerate(parts):
-        if not labels_of(part).equals(labels_of(parts[0])):
-            odd = set(labels_of(part)) ^ set(labels_of(parts[0]))
+        check_order(_variables(parts[0]), _variables(part), i)
+        ours, theirs = map(_places, (parts[0], part))
+        if not ours.equals(theirs):
+            odd = listing(set(ours) ^ set(theirs)) or f"{listing(ours, 4)} against {listing(theirs, 4)}"
             raise SurveyError(
-                f"Results 0 and {i} do not have the same estimates in the same order: {listing(odd)}. "
-                "Fit one formula, and see that every level occurs in every imputation."
+                f"Results 0 and {i} do not have the same estimates in the same order: {odd}. Run one "
+                "analysis, and see that every level occurs in every imputation, in one order."
             )
         _check_meaning(parts[0], part, i)
     if isinstance(parts[0], Ratios):
@@ -78,6 +83,22 @@ def pool(results: Iterable[Any], within: str = "mean") -> Any:
     if isinstance(parts[0], SurveyTable):
         return SurveyTable(tables.pooled([part._data for part in parts], within))
     return (PooledMeans if isinstance(parts[0], DomainMeans) else PooledResults)(parts, within)
+
+
+def _variables(part: Any) -> list[Any]:
+    """The names of an estimate's responses and factors."""
+    if not isinstance(part, Estimates):
+        return []
+    return [*re.split(r", |/", str(part._params.name)), *part._params.index.names]
+
+
+def _places(part: Any) -> pd.Index:
+    """The labels, with several responses by their number, as plausible values have names of their own."""
+    labels = labels_of(part)
+    if labels.names[0] != "response" or not isinstance(part, DomainMeans | DomainEstimates):
+        return labels
+    frame = labels.to_frame(index=False)
+    return pd.MultiIndex.from_frame(frame.assign(response=pd.factorize(frame["response"])[0]))
 
 
 def _check_meaning(first: Any, other: Any, i: int) -> None:

@@ -73,13 +73,13 @@ def null_space(matrix: Array, norms: Array, keep: Array | None = None) -> Array:
     return echelon(null_directions(triangle(matrix, norms, keep))) / norms[:, None]
 
 
-def echelon(basis: Array) -> Array:
+def echelon(basis: Array, zero: float = 1e-9) -> Array:
     """Another basis of the span of orthonormal columns, which is sparse if any is, with exact zeros."""
     if not basis.size:
         return basis
     pivots = np.sort(linalg.qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]])
     reduced = np.linalg.solve(basis[pivots].T, basis.T).T
-    return np.where(np.abs(reduced) > 1e-9, reduced, 0.0)
+    return np.where(np.abs(reduced) > zero, reduced, 0.0)
 
 
 def vanishing_on(directions: Array, norms: Array) -> Array:

@@ -40,33 +40,32 @@ def refit(problem: Problem, full: Solution, replicates: Replicates[Block]) -> tu
         with np.errstate(all="ignore"):  # a replicate that overflows has stalled
             stalled = _step_together(problem, full, replicates, params)
     for r in np.flatnonzero(stalled).tolist():
-        params[r], held = _solve_alone(problem, full, replicates.one(r))
-        partial += held
+        params[r], is_partial = _solve_alone(problem, full, replicates.one(r))
+        partial += is_partial
     return params, partial
 
 
 def _solve_alone(problem: Problem, full: Solution, weights: Choice) -> tuple[Array | float, bool]:
-    """The coefficients, and whether some directions were held at the full fit.
-
-    A level that is empty or separated in a replicate says nothing of its own coefficient, but the others
-    stand. Holding it in the full sample's metric makes the result the same however the model is coded.
-    """
     try:
         found = solve_reweighted(problem, weights, full.params)
     except NoStartError:
         found = None
-    if found is None or not found.converged:
-        return np.nan, False
-    if found.diverging.shape[1] == problem.width:
+    return held(found, full, problem.norms)
+
+
+def held(found: Solution | None, full: Solution, norms: Array) -> tuple[Array | float, bool]:
+    """A replicate's coefficients, and whether some directions were held at the full fit.
+
+    A level that is empty or separated in a replicate says nothing of its own coefficient, but the others
+    stand. Holding it in the full sample's metric makes the result the same however the model is coded.
+    """
+    if found is None or not found.converged or found.diverging.shape[1] == len(norms):
         return np.nan, False
     change, lost = found.coefficients - full.coefficients, found.diverging
     if full.diverging.size:  # these directions have no length in the full sample's metric, so they go first
-        metric = np.diag(problem.norms**2)
+        metric = np.diag(norms**2)
         change = _less(change, full.diverging, metric)
-        lost = (
-            beyond(*(each * problem.norms[:, None] for each in (full.diverging, lost)))
-            / problem.norms[:, None]
-        )
+        lost = beyond(*(each * norms[:, None] for each in (full.diverging, lost))) / norms[:, None]
     return full.coefficients + _less(change, lost, full.information), bool(lost.size)
 
 

@@ -1,10 +1,10 @@
-"""The GLM solver: Newton steps with a line search, until no row's linear predictor moves."""
+"""A GLM as a surface to climb: its starting points, its walls, and its separated rows."""
 
 from __future__ import annotations
 
 import contextlib
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,22 +15,14 @@ from .._base.errors import NoRowsError
 from .._base.parts import Largest
 from .conditioning import unseen_directions
 from .linalg import vanishing_on
+from .newton import LONGEST, MAX_ITERATIONS, TOLERANCE, Summit, Surface, climb
 from .problem import Block, Choice, Problem, Profile
 from .separation import Separation, find_separation
 from .solution import Solution, examine
 from .sums import MANY_ROWS, Evaluation, Sums, block_sums, likelihood_terms
 from .walls import moved_inside, step_within_walls
 
-MAX_ITERATIONS = 100
-# A step is negligible once it moves no row by more than this share of that row's own scale. No weight and
-# no residual enters, so neither a light level nor a far row can hide. The step is still taken, and squares
-# the error.
-TOLERANCE = 2e-8
-# Below this, a step that has stopped shrinking is rounding error.
-_ROUNDING = 1e-6
-# No step moves a row by more than this many times its scale, which could strand a light level on an edge.
-_LONGEST = 4.0
-# Nor does one take a row more than this share of the way to a wall that it may not touch.
+# No step takes a row more than this share of the way to a wall that it may not touch.
 _NEAREST = 0.99
 # Large problems start from the fit to this many evenly spaced rows.
 _PILOT_ROWS = 60_000
@@ -38,18 +30,6 @@ _PILOT_ROWS = 60_000
 
 class NoStartError(Exception):
     """No coefficients were found whose means lie in the family's range."""
-
-
-@dataclass(frozen=True, eq=False)
-class _Summit:
-    """Where a climb ended. `sums` are those of all rows, a negligible step before."""
-
-    params: Array
-    step: Array
-    diverging: Array
-    converged: bool
-    iterations: int
-    sums: Evaluation | None = None
 
 
 def solve(
@@ -70,7 +50,7 @@ def solve(
         end = _climb(_begin(problem, start, unseen), unseen, max_iterations, tolerance)
         # With many rows, the sums from before the last step save a pass, at an error of about 1e-9.
         reuse = problem.kernel.is_canonical and problem.profile.n_rows > MANY_ROWS
-        found = examine(problem, end.params, end.diverging, end.sums if reuse else None)
+        found = examine(problem, end.params, end.diverging, end.point if reuse else None)
     return replace(found, step=end.step[: problem.width], converged=end.converged, iterations=end.iterations)
 
 
@@ -104,26 +84,34 @@ def solve_reweighted(problem: Problem, weights: Choice, start: Array | None = No
     return solve(used, start, unseen=unseen_directions(used))
 
 
-def _climb(sums: Evaluation, unseen: Array, budget: int, tolerance: float) -> _Summit:
-    """Newton's method from the point of `sums`, in the directions that are not `unseen`."""
-    problem, last, iterations, stuck, cleared, step = sums.problem, np.inf, 0, False, 0, 0 * sums.params
-    while True:
-        if stuck or sums.n_suspects not in (0, cleared):
-            cleared, separation = sums.n_suspects, find_separation(problem, _suspects(sums, stuck))
-            if separation is not None:
-                end = _climb_without(separation, sums, budget - iterations, tolerance)
-                return replace(end, iterations=iterations + end.iterations)
-        if stuck:
-            return _Summit(sums.params, step, unseen, False, iterations, sums)
-        step = step_within_walls(sums) if problem.kernel.walls else sums.step
-        longest, movement = _movement(sums, step, last, tolerance)
-        negligible = movement <= tolerance or 0.9 * last < movement <= _ROUNDING
-        if negligible and sums.root.shape[1] == problem.width - unseen.shape[1]:
-            return _Summit(sums.params + step, step, unseen, True, iterations, sums)
-        moved = None if negligible or iterations >= budget else _advance(sums, step, longest)
-        stuck = moved is None
-        if moved is not None:
-            sums, last, iterations = moved, movement, iterations + 1
+class _GLMSurface(Surface[Evaluation]):
+    def __init__(self, problem: Problem, unseen: Array) -> None:
+        self.problem, self.unseen, self._cleared = problem, unseen, 0
+
+    def at(self, params: Array, near: Evaluation) -> Evaluation:
+        return _steer(self.problem, params, near.space, near.extent)
+
+    def step(self, point: Evaluation) -> Array:
+        return step_within_walls(point) if self.problem.kernel.walls else point.step
+
+    def movement(self, point: Evaluation, step: Array, last: float, tolerance: float) -> tuple[float, float]:
+        return _movement(point, step, last, tolerance)
+
+    def is_better(self, trial: Evaluation, point: Evaluation, step: Array) -> bool:
+        return _is_better(trial, point, step)
+
+    def is_settled(self, point: Evaluation) -> bool:
+        return point.root.shape[1] == self.problem.width - self.unseen.shape[1]
+
+    def escape(self, point: Evaluation, stuck: bool, budget: int, tolerance: float) -> Summit | None:
+        if not stuck and point.n_suspects in (0, self._cleared):
+            return None
+        self._cleared, separation = point.n_suspects, find_separation(self.problem, _suspects(point, stuck))
+        return None if separation is None else _climb_without(separation, point, budget, tolerance)
+
+
+def _climb(sums: Evaluation, unseen: Array, budget: int, tolerance: float) -> Summit:
+    return climb(_GLMSurface(sums.problem, unseen), sums, budget, tolerance)
 
 
 def _suspects(sums: Evaluation, stuck: bool) -> Choice:
@@ -132,16 +120,16 @@ def _suspects(sums: Evaluation, stuck: bool) -> Choice:
     return lambda b: np.isinf(problem.kernel.edge(b.y)) if stuck else problem.near_edge(b.y, b.linear(point))
 
 
-def _climb_without(separation: Separation, sums: Evaluation, budget: int, tolerance: float) -> _Summit:
+def _climb_without(separation: Separation, sums: Evaluation, budget: int, tolerance: float) -> Summit:
     """The limit of the fit is that of the other rows alone, with the separated ones on their edge."""
     others = sums.problem.where(lambda block: ~separation.rows(block))
     unseen = unseen_directions(others)
-    end = _Summit(sums.params, 0 * sums.params, unseen, True, 0)
+    end = Summit(sums.params, 0 * sums.params, unseen, True, 0)
     if others.parts.reduce(len):
         end = _climb(
             _steer(others, sums.params, _space(others, unseen), sums.extent), unseen, budget, tolerance
         )
-    return replace(end, params=separation.pushed(sums.problem, end.params), sums=None)
+    return replace(end, params=separation.pushed(sums.problem, end.params), point=None)
 
 
 def _space(problem: Problem, unseen: Array) -> Array | None:
@@ -173,7 +161,7 @@ def _movement(sums: Evaluation, step: Array, last: float, tolerance: float) -> t
         return Largest(shares)
 
     moved, beside_wall, approach = problem.sum(largest, problem.profile.stored).value
-    longest = np.inf if kernel.is_linear or not moved else _LONGEST / moved
+    longest = np.inf if kernel.is_linear or not moved else LONGEST / moved
     return min(longest, _NEAREST / approach) if kernel.walls else longest, max(moved, beside_wall)
 
 
@@ -247,29 +235,6 @@ def _regress(problem: Problem, share: float, space: Array | None) -> Array:
 
     sums = Sums(problem, terms, space)
     return sums.step if sums.is_valid else np.full(problem.width + problem.n_groups, np.nan)
-
-
-def _advance(sums: Evaluation, step: Array, longest: float) -> Evaluation | None:
-    """The sums at a better point, up to `longest` times `step` away. None if there is none."""
-    length, slope = min(1.0, longest), sums.gradient @ step
-
-    def at(length: float) -> Evaluation:
-        return _steer(sums.problem, sums.params + length * step, sums.space, sums.extent)
-
-    for _ in range(60):
-        trial = at(length)
-        if trial.is_valid and _is_better(trial, sums, step):
-            break
-        length /= 2
-    else:
-        return None
-    # Where a far row's exponential rules, Newton's steps stay at 1 however far there is to go.
-    while sums.is_concave and 1 <= length <= longest / 2 and trial.gradient @ step > 0.2 * slope / length**2:
-        further = at(2 * length)
-        if not (further.is_valid and further.gradient @ step > 0 and _is_better(further, trial, step)):
-            break
-        trial, length = further, 2 * length
-    return trial
 
 
 def _is_better(trial: Evaluation, sums: Evaluation, step: Array) -> bool:

@@ -95,10 +95,12 @@ def describe(
         columns.names_of(by, "by"),
         read_labels(labels),
     )
-    if not names or len(factors) > 1 or set(names) & set(factors):
+    if not names or len(factors) > 1:
         raise SurveyError(
-            "describe needs some variables, and in by= at most one other column. Combine several first."
+            "describe needs some variables, and at most one column in by=. Combine several first."
         )
+    if factors and factors[0] in names:
+        raise SurveyError(f"{factors[0]} is in by=, so leave it out of the variables.")
     located = locate_parts(design, data, subset, {"variables": names, "by": factors})[0]
     for name in names:
         columns.column(shape_of(data), name, "variables")

@@ -58,6 +58,8 @@ class _Model:
                 tests[term] = np.nan
                 notes.append(f"There is no joint test of {term}. {error}")
                 warn(notes[-1])
+        said = dict(results._facts if isinstance(results, PooledResults) else results.model._spec.facts)
+        notes = [f"The event is {said['Event']}.", *notes] if "Event" in said else notes
         facts = {"Rows": f"{results.nobs:,.0f}", "Design df": format_df(df)}
         facts |= {"Imputations": str(results.n_imputations)} if isinstance(results, PooledResults) else {}
         return cls(name, lines, frame, measure, tests, facts, notes)
@@ -124,7 +126,8 @@ def regression_table(
         _Model.of(name, unwrap(each), own, alpha)
         for name, each, own in zip(names, given, ratios, strict=True)
     ]
-    frame = pd.DataFrame([row for model in models for row in _numbers(model)])
+    orders: dict[frozenset[str], tuple[str, ...]] = {}
+    frame = pd.DataFrame([row for model in models for row in _numbers(model, orders)])
     shown = frame[(frame.factors != ()) | (not ratios.all() if intercept is None else intercept)]
     columns = [(model, equation) for model in models for equation in model.equations]
     rows = _rows(shown, columns, words, digits)
@@ -146,21 +149,26 @@ def regression_table(
     return Report(Layout(title, header, rows, notes, frame.drop(columns="factors")))
 
 
-def _numbers(model: _Model) -> list[dict[str, Any]]:
+def _numbers(model: _Model, orders: dict[frozenset[str], tuple[str, ...]]) -> list[dict[str, Any]]:
+    """`orders` gathers the order in which each term's factors first came."""
     reference = dict.fromkeys(_NUMBERS, np.nan) | {"estimate": float(model.measure != "Estimate")}
-    return [
-        {
-            "model": model.name,
-            "outcome": equation,
-            "term": term or factors[0],
-            "factors": factors,
-            "level": level,
-        }
-        | {"reference": position is None}
-        | (reference if position is None else dict(model.frame.iloc[position]))
-        | {"pvalue_term": model.tests.get(term or "", np.nan), "is_coefficient": term is not None}
-        for equation, term, factors, level, position in model.lines
-    ]
+    rows = []
+    for equation, term, factors, levels, position in model.lines:
+        order, own = orders.setdefault(frozenset(factors), factors), dict(zip(factors, levels, strict=True))
+        level = " \N{MULTIPLICATION SIGN} ".join(own[name] for name in order if own[name])
+        rows.append(
+            {
+                "model": model.name,
+                "outcome": equation,
+                "term": term or factors[0],
+                "factors": order,
+                "level": level,
+            }
+            | {"reference": position is None}
+            | (reference if position is None else dict(model.frame.iloc[position]))
+            | {"pvalue_term": model.tests.get(term or "", np.nan), "is_coefficient": term is not None}
+        )
+    return rows
 
 
 def _rows(

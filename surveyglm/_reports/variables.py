@@ -69,8 +69,15 @@ class Variable:
         data = means._data
         frame = pd.DataFrame({"group": _tuples(data.labels), "level": None, "nobs": data.counts})
         frame = frame.assign(
-            mean=data.means, sd=np.where(frame.nobs > 1, np.sqrt(np.asarray(data.unit)), np.nan)
+            mean=data.means,
+            sd=np.where(
+                (frame.nobs > 1) & ((np.asarray(data.unit) > 0) | (means.bse.to_numpy() == 0)),
+                np.sqrt(np.asarray(data.unit)),
+                np.nan,
+            ),
         )
+        if event := dict(data.facts).get("Event"):
+            warn(f"The mean is the share with {event}.")
         if self.kind == "mean":
             frame = frame.assign(estimate=data.means, se=means.bse.to_numpy())
         else:

@@ -4,6 +4,7 @@ from ._distributions import boxplot, histogram
 from ._intervals import coefficients, design_effects, domain_means, eigenvalues, interaction, margins
 from ._mosaic import mosaic
 from ._scatter import selection, within_between
+from ._survival import survival
 
 __all__ = [
     "boxplot",
@@ -16,5 +17,6 @@ __all__ = [
     "margins",
     "mosaic",
     "selection",
+    "survival",
     "within_between",
 ]

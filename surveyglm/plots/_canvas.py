@@ -39,7 +39,8 @@ def text(label: Any, width: int = 32, lines: int = 3) -> str:
     parts = textwrap.wrap(joined, width)
     if len(parts) > lines:  # labels often differ only at their end
         parts = [*parts[: lines - 1], "..." + joined[3 - width :]]
-    return "\n".join(parts).replace("$", r"\$")
+    shown = "\n".join(parts).replace("$", r"\$")
+    return " " * shown.startswith("_") + shown  # which a legend would take as hidden
 
 
 def row_axes(ax: Any, labels: Iterable[Any]) -> Any:

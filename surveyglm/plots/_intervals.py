@@ -49,7 +49,8 @@ def coefficients(
     results = unwrap(results)
     expect(results, SurveyResults, "a model's results")
     spec, frame = results.model._spec, results.summary_frame(alpha, exponentiate=exponentiate)
-    shown = [j for j in range(len(spec.terms.names)) if intercept or j != results.model.data.const_idx] or [0]
+    slopes = sorted(j for term in spec.terms.testable for j in spec.terms.positions[term])
+    shown = slopes if slopes and not intercept else list(range(len(spec.terms.names)))
     naive = limits(results.params, results._naive_se(), None, alpha)[shown]
     frame = frame.iloc[shown]
     ax = row_axes(ax, frame.index)
@@ -176,8 +177,8 @@ def interaction(means: DomainMeans, x: Hashable = None, *, alpha: float = 0.05, 
 def margins(estimates: Estimates, *, alpha: float = 0.05, ax: Any = None) -> Any:
     """Predictive margins, their contrasts or ratios, or marginal effects, with intervals.
 
-    Margins at numeric values, or of several variables, are joined by lines. At more than 12 values they
-    are a curve with its band.
+    Margins at floats, at over six whole numbers, or of several variables are joined by lines. At more than 12
+    values they are a curve with its band.
     """
     expect(estimates, Estimates, "predictive margins or marginal effects")
     index = estimates.params.index

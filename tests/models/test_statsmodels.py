@@ -21,9 +21,7 @@ SOUND = {"endog_names", "exog_names", "load"}
 def test_every_inherited_member_has_been_judged(data, design, name):
     result = MODELS[name](data, design)
     parents = (
-        (LikelihoodModel, LikelihoodModelResults)
-        if name.endswith(("effects", "components"))
-        else (GLM, GLMResults)
+        (LikelihoodModel, LikelihoodModelResults) if not isinstance(result.model, GLM) else (GLM, GLMResults)
     )
     assert isinstance(result, ResultsWrapper)
     for instance, parent in zip((result.model, result._results), parents, strict=True):
@@ -60,7 +58,9 @@ def test_names(data, design):
     )
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name not in ("log_linear", "within")])
+@pytest.mark.parametrize(
+    "name", [name for name in MODELS if name not in ("log_linear", "within", "ordered", "multinomial", "cox")]
+)
 def test_pairwise_and_joint_tests_use_the_design(data, design, name):
     result = MODELS[name](data, design)
     pairs = result.t_test_pairwise("a").result_frame
@@ -82,7 +82,7 @@ def test_summary_col(data, design):
         summary_col(results, stars=True, info_dict={"N": lambda r: str(r.nobs), "BIC": lambda r: str(r.bic)})
     )
     for result in results:
-        assert f"({result.bse['a[T.q]']:.4f})" in text
+        assert f"({result.bse.filter(like='a[T.q]').iloc[0]:.4f})" in text
 
 
 def test_other_forms_of_the_summary(data, design):

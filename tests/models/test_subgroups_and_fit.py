@@ -197,3 +197,51 @@ def test_pooled_covariances_of_plausible_values(imputations, design):
             ]
         )
     assert isinstance(pooled.cov_mean, pd.DataFrame) and "Imputations" in str(pooled)
+
+
+def test_pooling_follows_the_places_of_variables_and_not_their_names(data, design):
+    data["other"] = 1 - data.y
+    for make in (
+        lambda names: sg.SurveyTable.from_data(data, names, design=design),
+        lambda names: sg.DomainRatios.from_data(data, *names, design=design),
+        lambda names: sg.DomainMeans.from_data(data, names, design=design),
+    ):
+        with pytest.raises(sg.SurveyError, match="same variables in the same order"):
+            sg.pool([make(["y", "other"]), make(["other", "y"])])
+    pooled = sg.pool(
+        [sg.DomainMeans.from_data(data, names, "b", design=design) for names in (["x", "u"], ["z", "size"])]
+    )
+    close(
+        pooled.params["x", "no"],
+        np.average((data.x + data.z)[data.b == "no"], weights=data.w[data.b == "no"]) / 2,
+    )
+
+
+def test_pooled_quantiles_still_warn_of_ties(data, design):
+    parts = [sg.DomainQuantiles.from_data(data.assign(v=1 * (data.c > 1)), "v", "b", design=design)] * 2
+    with pytest.warns(sg.SurveyWarning, match="Ties leave"):
+        sg.pool(parts).contrasts()
+
+
+def test_a_value_that_the_formula_cannot_take(data, design):
+    result = glm("y ~ np.log(expo) + a", data, design, BINOMIAL)
+    for ask in (
+        lambda: result.predictive_margins("expo", values=[0, 1]),
+        lambda: result.get_margeff({"expo": -1}),
+    ):
+        with pytest.raises(sg.SurveyError, match=r"np.log\(expo\) is not finite at expo="):
+            ask()
+
+
+def test_a_domain_that_negative_weights_outweigh():
+    data = pd.DataFrame(
+        {"x": np.arange(12.0), "y": [0, 1, 1, 0, 1, 0, 0, 1, 1, 1, 0, 1], "low": np.arange(12) < 4}
+    )
+    with pytest.warns(sg.SurveyWarning, match="negative weights"):
+        design = sg.SurveyDesign(data).calibrate("x", {"Intercept": 12, "x": 102})
+    for make in (
+        lambda: sg.DomainMeans.from_data(data, "y", "low", design=design),
+        lambda: glm("y ~ 1", data, design).predictive_margins(by="low"),
+    ):
+        with pytest.warns(sg.SurveyWarning, match="outweigh the others"):
+            assert make().bse.isna().tolist() == [False, True]

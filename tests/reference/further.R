@@ -23,6 +23,8 @@ for (each in list(c("Binomial", "logit", "y ~ a + x"), c("Poisson", "log", "coun
            values = c(psrsq(m, "Cox-Snell"), psrsq(m, "Nagelkerke"))))
 }
 for (design in c("stratified", "three_stage", "raked", "jackknife")) for (ties in c("breslow", "efron")) {
+  # R leaves the rows that a replicate drops in Efron's count of tied events.
+  if (design == "jackknife" && ties == "efron") next
   m <- svycoxph(Surv(person / 10, failures, y) ~ b + x + strata(a), use(design), method = ties,
                 control = coxph.control(eps = 1e-11, toler.chol = 1e-12, iter.max = 100))
   add(c(list(kind = "cox", design = design, link = ties), both(m)))

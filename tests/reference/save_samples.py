@@ -57,6 +57,13 @@ def samples():
         sg.DomainQuantiles: ["z"],
     }.items():
         out[kind.__name__] = kind.from_data(data, *variables, "a", design=MAKERS["stratified"](data))
+    out["curves"] = sg.SurveySurvfunc.from_data(
+        data,
+        "failures",
+        "y",
+        design=MAKERS["stratified"](data),
+        subset="failures > 1 and (failures < 7 or y == 0)",
+    )
     out["report"] = sg.describe(data, ["a", "z"], "b", design=MAKERS["stratified"](data))
     out["pooled_table"], out["pooled_means"] = sg.pool([table, table]), sg.pool([means, means])
     return {**out, "table": table, "means": means, "test": table.test_independence()}
@@ -75,9 +82,9 @@ def numbers(saved):
         return [*saved.deff, saved.test_independence().pvalue, *shares]
     parts = [saved.params, saved.bse, saved.deff, [saved.test_terms("a").pvalue]]
     if not isinstance(saved, sg.DomainMeans):
-        parts.append(saved.predict(survey().dropna().head().assign(level=3)))
+        parts.append(np.ravel(saved.predict(survey().dropna().head().assign(level=3))))
         if saved.model.exog is not None:
-            parts += [saved.model.fit().bse, saved.fittedvalues[:3]]
+            parts += [saved.model.fit().bse, np.ravel(saved.fittedvalues)[:3]]
     return np.concatenate(parts).tolist()
 
 

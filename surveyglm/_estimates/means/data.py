@@ -122,8 +122,8 @@ class MeansData:
         """The means as proportions. `what` needs that."""
         if self.is_binary is False or not ((self.means >= 0) & (self.means <= 1)).all():
             raise SurveyError(
-                f"{what} is for proportions, and {self.response} has values other than 0 and 1, or a mean "
-                "outside them. The precision of other means shows in cv."
+                f"{what} is for proportions, and there are values other than 0 and 1 in {self.response}, or "
+                "a mean outside them. The precision of other means shows in cv."
             )
         rows = np.full(len(se), np.nan) if self.counts is None else self.counts
         return Proportions(
@@ -159,7 +159,7 @@ def from_rows(cut: Cut, is_list: bool = False) -> MeansData:
     means = some.value + about(some.value, 1)
     unit = about(means, 2) * divide(cut.counts, cut.counts - 1)
     estimator, owners = cell_ratios(cut.parts, means, cut.weights), np.tile(np.arange(k), len(names))
-    cov, unknown, notes = cut.covariance(estimator)
+    cov, unknown, notes = cut.covariance(estimator, by_weights=True)
     return MeansData(
         response=listing(names),
         labels=crossed(cut.labels, "response", names, True) if is_list else cut.labels,

@@ -20,7 +20,7 @@ from ..sums import Values, cell_ratios
 from .distribution import EXACT, RULES, Distribution
 
 # A saved copy has no distribution, as that is the respondents' values. It keeps the limits at these levels.
-_SAVED_ALPHAS = (0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.001)
+SAVED_ALPHAS = (0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.001)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +62,35 @@ class _Woodruff:
         return np.transpose(found, (0, 3, 2, 1)).reshape(-1, 2)
 
 
-class DomainQuantiles(DomainEstimates):
+class KnownLimits(DomainEstimates):
+    """Quantiles, whose limits come from inverting a curve."""
+
+    _woodruff: _Woodruff | None = None
+    _known_limits: dict[float, Array]
+
+    @property
+    def _are_tied(self) -> Array:
+        assert self._support is not None
+        return (self._cov.diagonal() == 0) & ~self._support.exact
+
+    def _limits(self, alpha: float) -> Array:
+        check_alpha(alpha)
+        if (alpha := round(alpha, 12)) in self._known_limits:
+            return self._known_limits[alpha].copy()
+        if self._woodruff is None:
+            raise SurveyError(
+                f"These quantiles hold no rows, and have limits only for alpha = {listing(SAVED_ALPHAS)}."
+            )
+        return self._woodruff.limits(alpha)
+
+    def _check_compared(self, involved: Array, what: str, pairs: bool = False) -> None:
+        warn_of_ties(self._params.index[involved & self._are_tied])
+
+    def _state(self) -> dict[str, Any]:
+        return {**vars(self), "_woodruff": None, "_known_limits": {a: self._limits(a) for a in SAVED_ALPHAS}}
+
+
+class DomainQuantiles(KnownLimits):
     """Quantiles of a response in each domain, with Woodruff's limits. Make them with `from_data`.
 
     Notes
@@ -80,8 +108,6 @@ class DomainQuantiles(DomainEstimates):
     """
 
     _column = "quantile"
-    _woodruff: _Woodruff | None = None
-    _known_limits: dict[float, Array]
 
     @classmethod
     def from_data(
@@ -117,7 +143,7 @@ class DomainQuantiles(DomainEstimates):
         check_choice("rule", rule, RULES)
         check_choice("center", center, ("p", "F"))
         check_choice("interval", interval, ("t", "logit", "korn-graubard"))
-        (names, is_list), probabilities = several(response), _read_probabilities(q)
+        (names, is_list), probabilities = several(response), read_probabilities(q)
         m = len(names) * len(probabilities)
         cut = Cut.of(observe(data, names, by, design, subset, labels="none"), m)
         k = len(cut.labels)
@@ -133,7 +159,9 @@ class DomainQuantiles(DomainEstimates):
             ]
             return replace(part, values=np.array(found, dtype=float).T)
 
-        cov, unknown, notes = cut.covariance(cell_ratios(cut.parts.map(indicators), shares, cut.weights))
+        cov, unknown, notes = cut.covariance(
+            cell_ratios(cut.parts.map(indicators), shares, cut.weights), by_weights=True
+        )
         spread = np.where(unknown, np.nan, root(cov.diagonal()))
         centers = np.tile(p, (len(names), 1)) if center == "p" else shares
         rows, df = np.tile(independent_rows(cut.counts, cut.support), m), np.tile(cut.support.df, m)
@@ -161,37 +189,20 @@ class DomainQuantiles(DomainEstimates):
         made._woodruff, made._known_limits = woodruff, {0.05: bounds}
         return made._defined_by({"q": probabilities.tolist(), "rule": rule})
 
-    @property
-    def _are_tied(self) -> Array:
-        assert self._support is not None
-        return (self._cov.diagonal() == 0) & ~self._support.exact
 
-    def _limits(self, alpha: float) -> Array:
-        check_alpha(alpha)
-        if (alpha := round(alpha, 12)) in self._known_limits:
-            return self._known_limits[alpha].copy()
-        if self._woodruff is None:
-            raise SurveyError(
-                f"Saved quantiles hold no rows, and have limits only for alpha = {listing(_SAVED_ALPHAS)}."
-            )
-        return self._woodruff.limits(alpha)
-
-    def _check_compared(self, involved: Array, what: str, pairs: bool = False) -> None:
-        if (tied := involved & self._are_tied).any():
-            warn(
-                f"Ties leave {listing(self._params.index[tied])} a standard error of 0, so comparisons take "
-                "it as exact and may be far too sure. Use rank_test()."
-            )
-
-    def _state(self) -> dict[str, Any]:
-        return {**vars(self), "_woodruff": None, "_known_limits": {a: self._limits(a) for a in _SAVED_ALPHAS}}
+def warn_of_ties(labels: Any) -> None:
+    if len(labels):
+        warn(
+            f"Ties leave {listing(labels)} a standard error of 0, so comparisons take it as exact and may be "
+            "far too sure. Use a rank test."
+        )
 
 
 def _column(cut: Cut, j: int) -> Any:
     return cut.parts.map(lambda part: replace(part, values=part.values[:, j : j + 1]))
 
 
-def _read_probabilities(q: Any) -> Array:
+def read_probabilities(q: Any) -> Array:
     found = np.atleast_1d(columns.as_floats(q, "q"))
     if (
         found.ndim > 1

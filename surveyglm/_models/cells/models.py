@@ -11,7 +11,7 @@ from statsmodels.genmod import families
 
 from ..._base import grouping
 from ..._base.errors import SurveyError, listing, warn
-from ..._numerics.solver import MAX_ITERATIONS
+from ..._numerics.newton import MAX_ITERATIONS
 from ..core.fitting import report_trouble, run_solver
 from ..core.keywords import FIT, check_keywords
 from ..core.model import GLMModel, check_family

@@ -15,9 +15,10 @@ from ..._inference.coefficients import Coefficients
 from ..._numerics.conditioning import Conditioned, condition
 from ..._numerics.families import kernel_of
 from ..._numerics.linalg import CollinearError
+from ..._numerics.newton import MAX_ITERATIONS, TOLERANCE
 from ..._numerics.problem import Problem
 from ..._numerics.solution import Solution
-from ..._numerics.solver import MAX_ITERATIONS, TOLERANCE, NoStartError, solve
+from ..._numerics.solver import NoStartError, solve
 
 
 @contextmanager

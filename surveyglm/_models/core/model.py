@@ -164,7 +164,11 @@ class SurveyModel:
         return spec
 
     def _adopt(self, spec: Spec) -> None:
-        self._spec, rows, names = spec, spec.rows, spec.terms.names
+        self._spec, rows, names = (
+            spec,
+            spec.rows,
+            (getattr(spec.options, "columns", None) or spec.terms).names,
+        )
         endog: Any = np.zeros(0) if rows is None else rows.endog
         exog: Any = np.zeros((0, len(names))) if rows is None else rows.exog
         if isinstance(exog, ModelMatrix):
@@ -180,7 +184,10 @@ class SurveyModel:
         self.data.const_idx = constants[0] if constants else None
         self.k_constant = self.data.k_constant = len(constants)
         self.endog = None if rows is None else rows.endog
-        self.nobs, self.df_model = spec.nobs, len(names) - self.k_constant
+        self.nobs, self.df_model = (
+            spec.nobs,
+            sum(len(spec.terms.positions[term]) for term in spec.terms.testable),
+        )
         if spec.coding is not None:
             self.formula = spec.coding.formula
             attach_formula(self.data, self.formula, spec.coding.design_info)
@@ -193,7 +200,7 @@ class SurveyModel:
     @property
     def _columns(self) -> list[str]:
         """The names of the model matrix's columns."""
-        return self._spec.terms.names
+        return list(self.data.xnames)
 
     def initialize(self) -> None:
         """Nothing is left to do: `fit` checks the rank."""

@@ -63,3 +63,24 @@ class Prediction(Printable):
         facts = [("Rows", len(self._eta)), ("Df", format_df(self._df))]
         table = level_caption(alpha), self.summary_frame(alpha).head(30)
         return Summary(title or "Predictions", facts, [table], digits=digits)
+
+
+@dataclass(frozen=True, repr=False)
+class LevelPrediction(Prediction):
+    """Predicted probabilities, with a column for each level of the response."""
+
+    _levels: Any = ()
+
+    @property
+    def _flat(self) -> Prediction:
+        rows = self._index.to_flat_index()
+        index = pd.MultiIndex.from_product([rows, pd.Index(self._levels)], names=[rows.name, "outcome"])
+        return Prediction(self._eta.ravel(), self._se.ravel(), self._df, self._link, index)
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Lower and upper limits: rows by levels by two."""
+        return self._flat.conf_int(alpha).reshape(*self._eta.shape, 2)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """As for a mean, with a row for each row and level."""
+        return self._flat.summary_frame(alpha)

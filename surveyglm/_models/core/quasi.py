@@ -15,8 +15,8 @@ from ..._base.matrix import Exog, Matrix
 from ..._base.parts import Parts
 from ..._formula.terms import split
 from ..._numerics.families import kernel_of
+from ..._numerics.newton import MAX_ITERATIONS
 from ..._numerics.problem import Block, Problem
-from ..._numerics.solver import MAX_ITERATIONS
 from .fitting import identify_family
 from .prediction import Prediction
 from .refusals import GLM_RESULTS, refuses

@@ -18,6 +18,13 @@ GLM_MODEL = {
     **dict.fromkeys(["freq_weights_name", "var_weights_name"], "the weights belong to the design"),
 }
 
+LIKELIHOOD_MODEL = {
+    "loglike": _NO_LIKELIHOOD,
+    **dict.fromkeys(["score", "hessian", "information"], _UNWEIGHTED),
+    "predict": "predictions belong to the results",
+}
+LIKELIHOOD_RESULTS = {"llf": _NO_LIKELIHOOD}
+
 RESULTS = {
     "normalized_cov_params": "the covariance is no multiple of the model's. Use cov_params()",
     "scale": "no dispersion enters the design-based covariance",

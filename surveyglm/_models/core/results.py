@@ -136,7 +136,7 @@ class SurveyResults:
         return divide(self.bse**2, self._fit.reference, fill=np.nan)
 
     def _limits(self, alpha: float) -> Array:
-        return intervals.limits(self.params, self._se, self._fit.df, alpha)
+        return intervals.limits_on(self._scale, self.params, self._se, self._fit.df, alpha)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Lower and upper confidence limits."""
@@ -323,6 +323,14 @@ class SurveyResults:
         factors = [] if spec.coding is None else spec.coding.factors.values()
         found = {what: value for factor in factors for what, value in factor.meaning().items()}
         return {"event": event_of(spec.facts, spec.response), **found}
+
+    def _on_partitions(self, data: Any, meta: Any, *args: Any, **options: Any) -> Any:
+        """``predict`` on each partition of a Dask DataFrame."""
+        kind, fit = type(self.model), self._fit
+        spec = replace(self.model._spec, rows=None, source=None, origin=None)
+        return data.map_partitions(
+            lambda frame: kind._from_spec(spec)._results(fit).predict(frame, *args, **options), meta=meta
+        )
 
     def _naive_se(self) -> Array:
         return root(self._fit.reference)

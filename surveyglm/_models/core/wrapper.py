@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 from statsmodels.base import wrapper
+from statsmodels.base.model import LikelihoodResultsWrapper
 
 from ..._base import files
 
@@ -56,3 +57,7 @@ class Wrapper(wrapper.ResultsWrapper):
 
     def _repr_html_(self) -> str:
         return self._results.summary().as_html()
+
+
+class LikelihoodWrapper(Wrapper, LikelihoodResultsWrapper):
+    """The wrapper of results that subclass statsmodels' LikelihoodModelResults."""

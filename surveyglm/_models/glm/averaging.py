@@ -18,7 +18,7 @@ from ..._inference.coefficients import Coefficients
 from ..._numerics.problem import Block
 from ..core.model import Rows
 from .counterfactual import Evaluator, Piece, Prediction
-from .inputs import GLMRows
+from .rows import GLMRows
 from .settings import Changer, Setting
 
 
@@ -109,8 +109,11 @@ def average(
         return out, weights, int(separated.sum())
 
     parts: Parts[Block] = model.estimator.parts
-    out, (weights, weight_separated), n_separated = parts.sum(sums, 16)
+    out, (weights, weight_separated), n_separated = parts.sum(sums, max(16, n_outcomes**2))
     defined = mix.any(axis=1) & (~np.isfinite(out[..., 0]) @ (mix != 0).T == 0)
+    if (weights <= 0).any():
+        warn("Negative calibrated weights outweigh the others in a subgroup, so its margins are NaN.")
+        defined, weights = defined & (weights > 0)[:, None], np.where(weights > 0, weights, 1.0)
     out = np.nan_to_num(out, posinf=0, neginf=0) / weights[:, None, None]
     means, sizes, on_edge, n_finite = np.moveaxis(out[..., :4], -1, 0)
     estimate = (means @ mix.T * defined).ravel()

@@ -19,7 +19,7 @@ from ..._base.parts import Largest
 from ..._inference.coefficients import Coefficients
 from ..._numerics.families import Kernel
 from ..core.model import Rows
-from .inputs import GLMRows
+from .rows import GLMRows
 from .settings import Changer, Setting
 
 _STEP = 1e-5

@@ -23,7 +23,7 @@ from ..._numerics.solution import Solution
 from ..._numerics.solver import Proof
 from ..core.fitting import prepare, run_solver
 from ..core.model import Rows, Source
-from .inputs import GLMRows, GLMSpec
+from .rows import GLMRows, GLMSpec
 
 
 @record("glm-details")
@@ -82,7 +82,7 @@ class Workspace:
             coding,
             0 if groups is None else len(groups),
         )
-        return cls(prepare(problem, spec.terms.names), domain, unit)
+        return cls(prepare(problem, (spec.options.columns or spec.terms).names), domain, unit)
 
     @property
     def problem(self) -> Problem:
@@ -166,14 +166,7 @@ class Workspace:
             replace(estimator, parts=parts, factors=factors, transform=transform)
         )
         solution = final()
-        if any(counts):
-            note = (
-                f"{counted(sum(counts), 'replicate')} gave no estimate of some coefficients, as a level is "
-                "empty or separated there. Those were held at their full-sample values, so their errors "
-                "may be too small."
-            )
-            warn(note)
-            covariance = replace(covariance, notes=(*covariance.notes, note))
+        covariance = with_held_note(covariance, counts)
         root = solution.root * np.sqrt(abs(self.dispersion(solution)))
         basis = self.conditioned.basis
         found = Coefficients(solution.coefficients, basis, covariance.matrix, root, solution.diverging)
@@ -195,6 +188,18 @@ class Workspace:
                 solution.params[self.problem.width :] - means @ self.conditioned.basis @ solution.coefficients
             )
         return Details(solution, self.dispersion(solution), effects)
+
+
+def with_held_note(covariance: Covariance, counts: list[int]) -> Covariance:
+    """`counts` are those of the replicates in each batch that were only partly estimable."""
+    if not any(counts):
+        return covariance
+    note = (
+        f"{counted(sum(counts), 'replicate')} gave no estimate of some coefficients, as a level is empty or "
+        "separated there. Those were held at their full-sample values, so their errors may be too small."
+    )
+    warn(note)
+    return replace(covariance, notes=(*covariance.notes, note))
 
 
 def _squared_scores(factors: Callable[[Block], Array], g: int, b: Block) -> tuple[Array, Any]:

@@ -37,6 +37,9 @@ def explained(deviance: float, null: float, n: int, kind: str, has_dispersion: b
 
 
 def pseudo_rsquared(work: Workspace, solution: Solution, kind: str) -> float:
+    if not solution.converged:
+        warn("The fit did not converge, so its R-squared is NaN.")
+        return np.nan
     problem, n = work.problem, work.domain.n
     constant = problem.parts.map(lambda b: replace(b, x=Matrix(np.ones((len(b), 1))), groups=None))
     null = Problem.of(constant, problem.kernel.family, n)

@@ -91,19 +91,11 @@ class HasMargins:
         covariates as well as of the coefficients, and their covariance. A subgroup has the df of its own
         PSUs.
         """
-        world, names = Counterfactuals(self.model), columns.names_of(variable, "variable")
-        world.check(names)
-        if values is not None and not isinstance(values, dict):
-            if len(names) != 1:
-                raise SurveyError("Unless there is one variable, values must be a dict by name.")
-            values = {names[0]: values}
-        if not set(values or {}) <= set(names):
-            raise SurveyError(
-                f"values must belong to the variables named, which are {listing(names) or 'none'}."
-            )
+        world = Counterfactuals(self.model)
+        labels = value_grid(world, variable, values)
+        names = list(labels.columns)
         if both := [name for name in names if name in _read_at(world, at)]:
             raise SurveyError(f"{listing(both)} is named in at= too. Give its values with values=.")
-        labels = _grid({name: _values(world, name, (values or {}).get(name)) for name in names})
         pieces: list[Piece] = [world.prediction(each) for each in _settings(labels)]
         margins = _finish(PredictiveMargins, self, world, pieces, np.eye(len(pieces)), labels, by, at, subset)
         if names and margins._params.index.nlevels > len(names):
@@ -154,6 +146,19 @@ class HasMargins:
         else:
             found._over = list(index.names[: index.names.index("effect")]) or ["outcome"]
         return found._defined_by({**found._meaning, **references})
+
+
+def value_grid(world: Counterfactuals, variable: Any, values: Any) -> pd.DataFrame:
+    """A row for each combination of the values that some variables are to take."""
+    names = columns.names_of(variable, "variable")
+    world.check(names)
+    if values is not None and not isinstance(values, dict):
+        if len(names) != 1:
+            raise SurveyError("Unless there is one variable, values must be a dict by name.")
+        values = {names[0]: values}
+    if not set(values or {}) <= set(names):
+        raise SurveyError(f"values must belong to the variables named, which are {listing(names) or 'none'}.")
+    return _grid({name: _values(world, name, (values or {}).get(name)) for name in names})
 
 
 def _read_at(world: Counterfactuals, at: Any) -> dict[Any, Any]:
@@ -209,6 +214,10 @@ def _finish(
     groups, given = Subgroups.of(results.model, by, subset), _read_at(world, at)
     fixed = {name: value for name, value in given.items() if not np.ndim(value)}
     settings = _grid({name: list(value) if np.ndim(value) else [value] for name, value in given.items()})
+    for each in _settings(settings):
+        world.prediction(each)  # which refuses a value that the formula cannot take
+    if not results.converged:
+        warn("The fit did not converge, so do not rely on its margins.")
     codes = groups.codes
     model = results._predictor(groups.source, lambda rows: Averaged(rows, codes and codes(rows)))
     outcomes = _grid({} if model.outcomes is None else {"outcome": model.outcomes})
@@ -261,7 +270,10 @@ def _effects(
             estimands[str(name)] = {len(pieces): 1}
             pieces.append(derivative)
         else:
-            warn(f"The model jumps in {name}, so its derivative is NaN. Use predictive_margins with values=.")
+            warn(
+                f"The model jumps in {name}, or is infinitely steep, so its derivative is NaN. Use "
+                "predictive_margins with values=."
+            )
             estimands[str(name)] = {}
     if not estimands:
         raise SurveyError("The model has no variables to have marginal effects.")

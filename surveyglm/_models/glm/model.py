@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._base.errors import SurveyError
 from ..._base.parts import one_blas_thread
-from ..._numerics.solver import MAX_ITERATIONS
+from ..._numerics.newton import MAX_ITERATIONS
 from ..core.fitting import report_trouble
 from ..core.keywords import FIT, REQUIRED, check_keywords
 from ..core.model import GLMModel, Rows, check_family
@@ -20,6 +20,7 @@ from ..core.results import Fit
 from . import inputs
 from .estimation import Workspace
 from .results import SurveyGLMResults
+from .rows import GLMRows, GLMSpec
 
 
 class SurveyGLM(GLMModel):
@@ -50,7 +51,7 @@ class SurveyGLM(GLMModel):
     """
 
     _kind = "glm"
-    _spec: inputs.GLMSpec
+    _spec: GLMSpec
 
     def __init__(
         self,
@@ -139,7 +140,7 @@ class SurveyGLM(GLMModel):
     def _results(self, fit: Fit) -> Any:
         return GLMWrapper(SurveyGLMResults(self, fit))
 
-    def _workspace(self, extra: Callable[[Rows[inputs.GLMRows]], Any] | None = None) -> Workspace:
+    def _workspace(self, extra: Callable[[Rows[GLMRows]], Any] | None = None) -> Workspace:
         return Workspace.of(self._spec, self._source, extra)
 
     def _known_part(self, on_own_rows: bool) -> Any:

@@ -19,14 +19,14 @@ from ..._inference.corrections import Evidence
 from ..._inference.hypotheses import eigenvalues
 from ..._numerics.conditioning import unseen_directions
 from ..._numerics.linalg import complement, span, vanishing_on
+from ..._numerics.newton import TOLERANCE
 from ..._numerics.problem import Block, Problem
 from ..._numerics.solution import Solution, examine
-from ..._numerics.solver import TOLERANCE
 from ..._numerics.sums import Sums, cross_products
 from ..core.fitting import check_maximum, identify_family, solve_submodel
 from ..core.model import Rows
 from .estimation import Workspace
-from .inputs import GLMRows, GLMSpec
+from .rows import GLMRows, GLMSpec
 
 # The error of a null model's deviance is the fourth power of its last step, which can so be this long.
 _DEVIANCE_TOLERANCE = 3e-4
@@ -54,35 +54,6 @@ class Larger:
         if np.array_equal(basis, np.eye(len(basis))):
             return np.delete(basis, tested, axis=1)
         return vanishing_on(basis[tested].T, 1 / norms)
-
-    def spanning(self, columns: Callable[[Block], Array]) -> Array | None:
-        """The embedding of the model with some `columns`; None unless this one's span them."""
-        problem, g = self.work.problem, self.work.problem.n_groups
-        own = cross_products(problem)
-
-        def sums(b: Block) -> tuple[Any, ...]:
-            inner = columns(b)
-            return b.x.totals(inner.T), None if b.groups is None else Matrix(inner).by_group(
-                b.groups, g, np.ones(len(b))
-            )
-
-        cross, by_group = problem.sum(sums, problem.width)
-        cross, centers = problem.own(cross).T, own.centers if g else None
-        if g:
-            cross, by_group = cross - own.centers.T @ by_group, divide(by_group, own.group_weight[:, None])
-        embedding = own.root @ (own.root.T @ cross)
-        point = problem.stored(embedding)
-
-        def squares(b: Block) -> tuple[Array, Array]:
-            inner = columns(b)
-            gap = inner - b.x @ point - (0 if centers is None else (by_group - centers @ embedding)[b.groups])
-            return (gap**2).sum(axis=0), (inner**2).sum(axis=0)
-
-        gaps, sizes = problem.sum(squares, problem.width)
-        if (gaps > 1e-12 * sizes).any():
-            return None
-        scaled = embedding * problem.norms[:, None]
-        return span(scaled[:, (scaled**2).sum(axis=0) > 1e-20 * sizes]) / problem.norms[:, None]
 
     def constraints(self, embedding: Array) -> Array:
         return vanishing_on(embedding, self.work.problem.norms).T
@@ -160,10 +131,42 @@ class Larger:
         return float(effects @ effects), eigenvalues(covariance.matrix)
 
 
+def spanning(problem: Problem, columns: Callable[[Block], Array]) -> Array | None:
+    """The embedding of the model with some `columns`; None unless the problem's span them."""
+    g = problem.n_groups
+    own = cross_products(problem)
+
+    def sums(b: Block) -> tuple[Any, ...]:
+        inner = columns(b)
+        return b.x.totals(inner.T), None if b.groups is None else Matrix(inner).by_group(
+            b.groups, g, np.ones(len(b))
+        )
+
+    cross, by_group = problem.sum(sums, problem.width)
+    cross, centers = problem.own(cross).T, own.centers if g else None
+    if g:
+        cross, by_group = cross - own.centers.T @ by_group, divide(by_group, own.group_weight[:, None])
+    embedding = own.root @ (own.root.T @ cross)
+    point = problem.stored(embedding)
+
+    def squares(b: Block) -> tuple[Array, Array]:
+        inner = columns(b)
+        gap = inner - b.x @ point - (0 if centers is None else (by_group - centers @ embedding)[b.groups])
+        return (gap**2).sum(axis=0), (inner**2).sum(axis=0)
+
+    gaps, sizes = problem.sum(squares, problem.width)
+    if (gaps > 1e-12 * sizes).any():
+        return None
+    scaled = embedding * problem.norms[:, None]
+    return span(scaled[:, (scaled**2).sum(axis=0) > 1e-20 * sizes]) / problem.norms[:, None]
+
+
 def columns_on_rows_of(large: GLMSpec, small: GLMSpec) -> Callable[[Rows[GLMRows]], Exog]:
     """What gives the smaller model's columns on the larger one's rows, if the two can be compared."""
     if identify_family(large.options.family) != identify_family(small.options.family):
         raise _differ("family")
+    if large.options.choices != small.options.choices:
+        raise _differ("link, base or ties")
     if large.rows is None or small.rows is None:
         return _from_formula(large, small)
     outer, inner = large.rows.more, small.rows.more
@@ -172,6 +175,8 @@ def columns_on_rows_of(large: GLMSpec, small: GLMSpec) -> Callable[[Rows[GLMRows
     same = {
         "response": np.array_equal(large.rows.endog, small.rows.endog[found]),
         "trials": _same(outer.trials, inner.trials, found),
+        "status": _same(outer.events, inner.events, found),
+        "entry": _same(outer.entry, inner.entry, found),
         "offset": _same(outer.offset, inner.offset, found),
         "within": absorbed[0] == absorbed[1],
     }

@@ -44,3 +44,14 @@ def known_part(
             rule = "positive and finite" if role == "exposure" else "finite"
             raise SurveyError(f"{role} must be {rule}, and is not in {counted(bad, 'row')}.")
     return np.sum(list(parts.values()), axis=0) if parts else None
+
+
+def known_for(frame: pd.DataFrame, options: Any, offset: Any, exposure: Any) -> Array | None:
+    """`known_part` of new rows, by default from the columns that the model used."""
+    given = {"offset": offset, "exposure": exposure}
+    for role in given:
+        if given[role] is None:
+            given[role] = getattr(options, role)
+        if given[role] is True:
+            raise SurveyError(f"The model has an {role}, so pass {role}= for the new rows.")
+    return known_part(frame, options.family, **given)

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._base import columns, grouping
 from ..._base.arrays import Array
 from ..._base.errors import SurveyError, check_choice, warn
 from ..._base.matrix import Exog
@@ -29,8 +28,9 @@ from .averaging import Predictor
 from .counterfactual import GLMEvaluator
 from .estimation import Details, Workspace
 from .margins import HasMargins
-from .nested import Larger, columns_on_rows_of, in_basis
-from .offsets import known_part
+from .nested import Larger, columns_on_rows_of, in_basis, spanning
+from .offsets import known_for
+from .subgroups import groups_of
 
 _STATISTICS = ("wald", "deviance", "score")
 
@@ -93,7 +93,7 @@ class SurveyGLMResults(HasMargins, GLMResultsBase):
             if not each.model._spec.has_rows:
                 each.model._need_rows()
         larger = self._larger(columns_on_rows_of(self.model._spec, other.model._spec))
-        embedding = larger.spanning(in_basis(other._fit.coefficients.basis))
+        embedding = spanning(larger.work.problem, in_basis(other._fit.coefficients.basis))
         if embedding is None or embedding.shape[1] == len(self.params):
             raise SurveyError(
                 "The reduced model is not nested in this one. Call compare() on the larger model, whose "
@@ -141,7 +141,10 @@ class SurveyGLMResults(HasMargins, GLMResultsBase):
             )
             return np.nan
         larger, details, coefficients = self._larger(), self._fit.details, self._fit.coefficients
-        problem, constant = larger.work.problem, larger.spanning(lambda block: np.ones((len(block), 1)))
+        problem, constant = (
+            larger.work.problem,
+            spanning(larger.work.problem, lambda block: np.ones((len(block), 1))),
+        )
         slopes = coefficients.basis if constant is None else larger.constraints(constant)
         penalty = coefficients.contrasts(slopes).eigenvalues.sum() if len(slopes) else 0.0
         if not problem.kernel.has_dispersion:
@@ -168,7 +171,7 @@ class SurveyGLMResults(HasMargins, GLMResultsBase):
         self, exog: Any, transform: bool, offset: Any, exposure: Any
     ) -> tuple[Exog, Array, Any]:
         """The matrix, linear predictor and index of the rows to predict."""
-        options, given = self.model._spec.options, {"offset": offset, "exposure": exposure}
+        options = self.model._spec.options
         if exog is None:
             if offset is not None or exposure is not None:
                 raise SurveyError("offset and exposure go with new data. Pass the rows to predict as exog.")
@@ -176,12 +179,7 @@ class SurveyGLMResults(HasMargins, GLMResultsBase):
             return rows.exog, self._own_limits(), rows.index if self.model._spec.labelled else None
         matrix, frame = self.model._new_matrix(exog, transform, wide=True)
         known = pd.DataFrame(index=range(len(matrix))) if frame is None else frame
-        for role in given:
-            if given[role] is None:
-                given[role] = getattr(options, role)
-            if given[role] is True:
-                raise SurveyError(f"The model has an {role}, so pass {role}= for the new rows.")
-        eta, part = self._linear(matrix), known_part(known, self.family, **given)
+        eta, part = self._linear(matrix), known_for(known, options, offset, exposure)
         if options.groups is not None:
             eta += self._group_effects(known)
         return (
@@ -191,14 +189,7 @@ class SurveyGLMResults(HasMargins, GLMResultsBase):
         )
 
     def _group_effects(self, frame: pd.DataFrame) -> Array:
-        labels = self.model._spec.options.groups
-        asked = pd.DataFrame({name: columns.plain(columns.column(frame, name, "within")) for name in labels})
-        found = grouping.as_index(labels).get_indexer(grouping.as_index(asked))
-        unknown = (found < 0) & ~columns.incomplete(asked)
-        if unknown.any():
-            raise SurveyError(
-                f"No intercept was fitted for {grouping.describe_rows(asked[unknown].drop_duplicates())}."
-            )
+        found = groups_of(self.model._spec.options.groups, frame, "within")
         return np.where(found < 0, np.nan, self._fit.details.effects_of(found))
 
     def predict(
@@ -223,15 +214,8 @@ class SurveyGLMResults(HasMargins, GLMResultsBase):
             Values for the new rows. By default they are read from the columns that the model used.
         """
         if is_dask(exog):
-            kind, spec, fit = (
-                type(self.model),
-                replace(self.model._spec, rows=None, source=None, origin=None),
-                self._fit,
-            )
-            given = {"offset": offset, "exposure": exposure, "which": which}
-            return exog.map_partitions(
-                lambda frame: kind._from_spec(spec)._results(fit).predict(frame, transform, **given),
-                meta=(None, float),
+            return self._on_partitions(
+                exog, (None, float), transform, offset=offset, exposure=exposure, which=which
             )
         return self._predicted(*self._rows_to_predict(exog, transform, offset, exposure), which)
 

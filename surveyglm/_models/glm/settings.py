@@ -16,10 +16,11 @@ from scipy import sparse
 from ..._base import columns
 from ..._base.arrays import Array
 from ..._base.errors import SurveyError, listing
+from ..._base.grouping import describe_row
 from ..._base.matrix import Exog, Matrix, ModelMatrix
 from ..._formula import Coding
 from ..core.model import Rows
-from .inputs import GLMRows, Options
+from .rows import GLMRows, Options
 
 # The value of each variable that is set: one for all rows, or an array.
 Setting = Mapping[Any, Any]
@@ -54,6 +55,8 @@ class Changer:
     def _data(self, rows: Rows[GLMRows], setting: Setting) -> dict[str, Any]:
         data = dict(rows.more.variables)
         for name, value in setting.items():
+            if isinstance(value, str) and data[name].dtype.kind in "iuf":
+                raise SurveyError(f"{name} is numeric, so set it to a number and not to {value!r}.")
             kept = data[name].dtype if columns.is_categorical(data[name]) else None
             if kept is not None and value not in kept.categories:
                 raise SurveyError(
@@ -72,7 +75,12 @@ class Changer:
             if set(f.expression.variables) <= set(setting)
         }
         data = self._data(rows[:1], setting) if factors else {}
-        return {name: each.coded(data, 1) for name, each in factors.items()}
+        found = {name: each.coded(data, 1) for name, each in factors.items()}
+        if undefined := [name for name, values in found.items() if not np.isfinite(values).all()]:
+            raise SurveyError(
+                f"{listing(undefined)} is not finite at {describe_row(setting)}. Choose other values."
+            )
+        return found
 
     def moved(self, rows: Rows[GLMRows], setting: Setting, constants: Mapping[str, Array]) -> ModelMatrix:
         """The `moving` columns under a `setting`, with zeros in the others."""

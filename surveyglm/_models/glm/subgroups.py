@@ -88,3 +88,15 @@ class Subgroups:
 
         support = source.domain.cell_support(source.parts, lambda rows: codes(rows) % (k + 1), k + 1)
         return cls(source, labels, codes, support.among(np.arange(k)))
+
+
+def groups_of(labels: pd.DataFrame, frame: pd.DataFrame, role: str) -> Array:
+    """The position among a model's groups of each new row, and -1 if it lacks a label."""
+    asked = pd.DataFrame({name: columns.plain(columns.column(frame, name, role)) for name in labels})
+    found = grouping.as_index(labels).get_indexer(grouping.as_index(asked))
+    if (unknown := (found < 0) & ~columns.incomplete(asked)).any():
+        what = "intercept" if role == "within" else role
+        raise SurveyError(
+            f"No {what} was fitted for {grouping.describe_rows(asked[unknown].drop_duplicates())}."
+        )
+    return found

@@ -16,6 +16,19 @@ from ..._inference.estimates import Estimates
 from .estimates import PooledResults
 
 
+def check_order(ours: list[Any], theirs: list[Any], i: int) -> None:
+    """Variables may have other names in each imputation, but no name may stand in another's place."""
+    pairs = list(zip(ours, theirs, strict=False))
+    if len(ours) != len(theirs) or any(
+        a != b and (b, b) not in pairs and (a, a) not in pairs and (b in ours or a in theirs)
+        for a, b in pairs
+    ):
+        raise SurveyError(
+            f"Results 0 and {i} do not have the same variables in the same order: "
+            f"{listing(filter(None, ours))} against {listing(filter(None, theirs))}."
+        )
+
+
 class PooledCovariance(Printable):
     """A `SurveyCovariance` of each imputation, combined. The members are theirs, and the names the first's.
 
@@ -26,14 +39,8 @@ class PooledCovariance(Printable):
 
     def __init__(self, parts: list[SurveyCovariance], within: str) -> None:
         names = parts[0]._levels.names
-        for i, own in enumerate(part._levels.names for part in parts):
-            if len(own) != len(names) or any(
-                a != b and (b in names or a in own) for a, b in zip(names, own, strict=True)
-            ):
-                raise SurveyError(
-                    f"Results 0 and {i} do not have the same variables in the same order: {listing(names)} "
-                    f"against {listing(own)}."
-                )
+        for i, part in enumerate(parts):
+            check_order(names, part._levels.names, i)
         self._parts = [part._named(names) for part in parts]
         self._within, self.n_imputations, self.nobs = within, len(parts), min(part.nobs for part in parts)
 

@@ -21,6 +21,7 @@ from ..._estimates.domains import DomainEstimates
 from ..._estimates.means import anova
 from ..._estimates.means.data import MeansData
 from ..._estimates.means.results import DomainMeans
+from ..._estimates.quantiles.results import KnownLimits, warn_of_ties
 from ..._formula import Terms
 from ..._inference import rubin
 from ..._inference.corrected import CorrectedTest, correct, tabulate
@@ -58,6 +59,7 @@ class PooledResults(Estimates):
     _scales: Any = None
     _supports: Sequence[Support] = ()
     _lines: list[Line] | None = None
+    _tied: Any = False
     nobs: Any = None
 
     def __init__(self, parts: list[Any], within: str) -> None:
@@ -76,6 +78,7 @@ class PooledResults(Estimates):
         )
         self._scales = first._scale
         if isinstance(first, SurveyResults):
+            self._facts += [fact for fact in first.model._spec.facts if fact[0] == "Event"]
             self._terms, self._lines = first.model._spec.terms, first._outline()
             self.nobs, notes = (
                 min(part.nobs for part in parts),
@@ -90,6 +93,8 @@ class PooledResults(Estimates):
                 [part._notes for part in parts],
             )
             self._supports = [part._support for part in parts] if all(part._support for part in parts) else ()
+        if isinstance(first, KnownLimits):
+            self._tied = np.all([part._are_tied for part in parts], axis=0)
         self._notes = list(dict.fromkeys(note for each in notes for note in each))
 
     def _set(self, title: str, params: pd.Series, within: Array, between: Array, df: Any, facts: Any) -> None:
@@ -133,6 +138,9 @@ class PooledResults(Estimates):
     ) -> Summary:
         """`summary_frame` as a printed table."""
         return self._summary_of(self.summary_frame(alpha, exponentiate=exponentiate), alpha, digits, title)
+
+    def _check_compared(self, involved: Array, what: str, pairs: bool = False) -> None:
+        warn_of_ties(self._params.index[involved & self._tied])
 
     def _derived(self, title: str, params: pd.Series, rows: Array) -> PooledResults:
         made = object.__new__(PooledResults)

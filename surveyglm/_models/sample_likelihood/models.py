@@ -21,11 +21,12 @@ from ..._numerics.two_level import DegenerateError, Likelihood
 from ..core.keywords import FIT, REQUIRED, check_keywords
 from ..core.model import SurveyModel
 from ..core.results import Fit
+from ..core.wrapper import LikelihoodWrapper
 from . import inputs
 from .covariance import COV_TYPES, model_covariance, sampling_covariance
 from .estimation import Estimate, Sample, estimate, shift_matrix
 from .inputs import SelectionSpec, Settings
-from .results import Details, SampleLikelihoodResults, SampleLikelihoodWrapper, VarCompResults, group_effects
+from .results import Details, SampleLikelihoodResults, VarCompResults, group_effects
 
 ESTIMATORS = ("sample", "ml", "pseudo", "anova")
 
@@ -192,7 +193,7 @@ class SampleLikelihoodModel(SurveyModel, LikelihoodModel):
         return self._from_spec(inputs.regrouped(super()._without_columns(absent)._spec))
 
     def _results(self, fit: Fit) -> Any:
-        return SampleLikelihoodWrapper(self._results_class(self, fit))
+        return LikelihoodWrapper(self._results_class(self, fit))
 
     def _likelihood(self, params: Array, settings: Settings) -> Likelihood:
         return Likelihood(*self._sample.weighted(settings), params)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.base.model import LikelihoodModelResults
 
 from ..._base import grouping
 from ..._base.arrays import Array, root
@@ -19,7 +19,6 @@ from ..._inference.corrected import CorrectedTest, correct
 from ..._inference.estimates import level_caption
 from ..._inference.hypotheses import Contrasts
 from ..core.results import SurveyResults
-from ..core.wrapper import Wrapper
 from .comparison import EstimatorComparison, compare_estimators
 from .estimation import Estimate, Sample
 from .inputs import Settings
@@ -62,10 +61,6 @@ def group_effects(
     return pd.Series(effects, index=grouping.as_index(labels), name="effect")
 
 
-class SampleLikelihoodWrapper(Wrapper, LikelihoodResultsWrapper):
-    """The wrapper of results that subclass statsmodels' LikelihoodModelResults."""
-
-
 class SampleLikelihoodResults(SurveyResults, LikelihoodModelResults):
     """A fitted `SampleLikelihoodFixedEffects`. `params` holds the coefficients, then the variances."""
 
@@ -105,7 +100,6 @@ class SampleLikelihoodResults(SurveyResults, LikelihoodModelResults):
 
     def _limits(self, alpha: float) -> Array:
         bounds, variances = super()._limits(alpha), self.params[self._p :]
-        bounds[self._p :] = intervals.log_limits(variances, self._se[self._p :], self._fit.df, alpha)
         bounds[self._p :, 0][variances == 0] = 0
         return bounds
 

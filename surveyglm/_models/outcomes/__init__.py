@@ -1,0 +1,1 @@
+"""Models of ordered levels, of unordered ones, and of overdispersed counts."""

@@ -1,0 +1,226 @@
+"""Any smooth weighted likelihood: its maximum, the directions in which it has none, and its replicates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._base.matrix import Matrix
+from .._base.parts import Parts
+from .._base.replicates import Replicates
+from .linalg import echelon, inverse_root, vanishing_on
+from .newton import LONGEST, MAX_ITERATIONS, TOLERANCE, Summit, Surface, climb
+from .refit import held
+from .solution import Solution
+
+Weights = Callable[[Any], Array]
+# A direction diverges once its information is this small beside that of its parameters, each of which counts
+# for at least the second share of what it began with.
+_LOST, _FLOOR = 1e-11, 1e-6
+
+
+def own_weights(block: Any) -> Array:
+    return block.w
+
+
+class Likelihood:
+    """A model's equations. Its `parts` are blocks with a weight ``w`` and a ``domain``.
+
+    Attributes
+    ----------
+    width : int
+        The number of parameters.
+    stored : int
+        The numbers that the work on a row takes.
+    """
+
+    parts: Parts[Any]
+    width: int
+    stored: int
+
+    def start(self) -> Array:
+        raise NotImplementedError
+
+    def terms(self, block: Any, weights: Array, params: Array) -> tuple[float, Array, Array, Array]:
+        """A block's log-likelihood, gradient and information, and that diagonal before any of it cancels."""
+        raise NotImplementedError
+
+    def scores(self, block: Any, params: Array) -> Matrix:
+        """The rows' unweighted scores, in columns of which `gathered` makes the parameters'."""
+        raise NotImplementedError
+
+    def gathered(self, totals: Array) -> Array:
+        return totals
+
+    def reach(self, step: Array) -> float:
+        """A bound on how far a `step` moves any row's predictor."""
+        raise NotImplementedError
+
+    def movement(self, params: Array, step: Array) -> float:
+        """The same as a share of the predictor's size, if a far row makes it worth a pass."""
+        return self.reach(step)
+
+    def embedding_under(self, parts: Parts[Any], weights: Weights) -> Array | None:
+        """Columns that span the parameters, if a replicate's weights tie some of them together."""
+        return None
+
+    def sum(self, function: Callable[[Any], Any], parts: Parts[Any] | None = None) -> Any:
+        def quiet(block: Any) -> Any:
+            with np.errstate(all="ignore"):  # a point outside the range shows in the results
+                return function(block)
+
+        return (parts or self.parts).sum(quiet, self.stored, max(self.width**2 // 4, 256))
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    params: Array
+    value: float
+    gradient: Array
+    information: Array
+    sizes: Array
+    space: Array | None
+
+    @property
+    def is_valid(self) -> bool:
+        return bool(
+            np.isfinite(self.value)
+            and np.isfinite(self.information).all()
+            and np.isfinite(self.gradient).all()
+        )
+
+    @cached_property
+    def inverse(self) -> tuple[Array, Array]:
+        return inverse_root(self.information, self.space)
+
+    @property
+    def is_concave(self) -> bool:
+        return bool((self.inverse[1] > 0).all())
+
+
+@dataclass(frozen=True, eq=False)
+class _Smooth(Surface[_Point]):
+    """The likelihood of the parameters ``embedding @ own``. `first` holds the sizes at the start."""
+
+    likelihood: Likelihood
+    parts: Parts[Any]
+    weights: Weights
+    embedding: Array | None
+    unseen: Array
+    first: Array
+
+    def whole(self, params: Array) -> Array:
+        return params if self.embedding is None else self.embedding @ params
+
+    def at(self, params: Array, near: _Point | None = None) -> _Point:
+        terms, weights, whole, own = self.likelihood.terms, self.weights, self.whole(params), self.embedding
+        value, gradient, information, sizes = self.likelihood.sum(
+            lambda b: terms(b, weights(b), whole), self.parts
+        )
+        if own is not None:
+            gradient, information, sizes = gradient @ own, own.T @ information @ own, sizes @ own**2
+        return _Point(params, value, gradient, information, sizes, self.space)
+
+    @cached_property
+    def space(self) -> Array | None:
+        return vanishing_on(self.unseen * self.first[:, None], self.first**-0.5) if self.unseen.size else None
+
+    def step(self, point: _Point) -> Array:
+        """Where the likelihood curves upward, the step still climbs."""
+        return point.inverse[0] @ (point.gradient @ point.inverse[0])
+
+    def movement(self, point: _Point, step: Array, last: float, tolerance: float) -> tuple[float, float]:
+        moved = self.likelihood.reach(self.whole(step))
+        if moved > LONGEST or moved > max(last / 4, tolerance):
+            moved = self.likelihood.movement(self.whole(point.params), self.whole(step))
+        return LONGEST / moved if moved else np.inf, moved
+
+    def is_better(self, trial: _Point, point: _Point, step: Array) -> bool:
+        return trial.value >= point.value - 1e-12 * abs(point.value)
+
+    def is_settled(self, point: _Point) -> bool:
+        return point.is_concave
+
+    def escape(self, point: _Point, stuck: bool, budget: int, tolerance: float) -> Summit | None:
+        scale = np.sqrt(np.abs(point.sizes) + _FLOOR * self.first)
+        values, vectors = np.linalg.eigh(point.information / np.outer(scale, scale))
+        # A level that is stranded on the wrong edge has no information either, but its score stays.
+        pull = np.abs(point.gradient / scale @ vectors) / np.abs(vectors / scale[:, None]).sum(axis=0)
+        lost = (np.abs(values) < _LOST) & (pull < 1e-7 * (np.abs(vectors.T) @ scale) ** 2)
+        if lost.sum() <= self.unseen.shape[1]:
+            return None
+        rest = replace(self, unseen=echelon(vectors[:, lost], 1e-6) / scale[:, None])
+        return climb(rest, replace(point, space=rest.space), budget, tolerance)
+
+
+def maximize(
+    likelihood: Likelihood,
+    start: Array | None = None,
+    max_iterations: int = MAX_ITERATIONS,
+    embedding: Array | None = None,
+    parts: Parts[Any] | None = None,
+    weights: Weights = own_weights,
+) -> tuple[Solution, float] | None:
+    """The maximum, within the span of any `embedding`, and its value.
+
+    None if `start` is outside the range.
+    """
+    start = likelihood.start() if start is None else start
+    if embedding is not None:
+        start = np.linalg.lstsq(embedding, start, rcond=None)[0]
+    surface = _Smooth(
+        likelihood, parts or likelihood.parts, weights, embedding, np.zeros((len(start), 0)), start
+    )
+    if not (point := surface.at(start)).is_valid:
+        return None
+    surface = replace(surface, first=np.where(np.abs(point.sizes) > 0, np.abs(point.sizes), 1.0))
+    end = climb(surface, point, max_iterations, TOLERANCE)
+    params, diverging, step = (surface.whole(each) for each in (end.params, end.diverging, end.step))
+    space = replace(surface, unseen=end.diverging).space if embedding is None else None
+    last = replace(surface, embedding=None).at(params)
+    return Solution(
+        params, last.information, None, 0.0, diverging, step, end.converged, end.iterations, space
+    ), last.value
+
+
+def _slopes(likelihood: Likelihood, asked: list[tuple[Weights, Array]], block: Any) -> tuple[Any, ...]:
+    return tuple(likelihood.terms(block, weights(block), at)[1:3] for weights, at in asked)
+
+
+def refit(likelihood: Likelihood, full: Solution, batch: Replicates[Any]) -> tuple[Array, int]:
+    """Each replicate's parameters, solved to convergence, or NaN; and how many were only partly estimable.
+
+    They step together, so that a pass serves them all. One whose steps do not shrink fast is solved alone.
+    """
+    params, stalled, n_partial = np.tile(full.params, (batch.count, 1)), np.ones(batch.count, dtype=bool), 0
+    last = dict.fromkeys(range(batch.count) if full.converged and not full.diverging.size else (), np.inf)
+    while last:
+        group = list(last)[: max(30_000_000 // likelihood.width**2, 1)]
+        asked = [(batch.one(r), params[r]) for r in group]
+        sums = likelihood.sum(partial(_slopes, likelihood, asked), batch.parts)
+        for r, (gradient, information) in zip(group, sums, strict=True):
+            before, own = last.pop(r), full.root.T @ information @ full.root
+            if (
+                not np.isfinite(own).all()
+                or not np.isfinite(gradient).all()
+                or np.linalg.eigvalsh(own)[0] < 1e-9
+            ):
+                continue
+            step = full.root @ np.linalg.solve(own, gradient @ full.root)
+            params[r], moved = params[r] + step, likelihood.reach(step)
+            stalled[r] = not moved <= 100 * TOLERANCE
+            if stalled[r] and moved < 0.6 * before:
+                last[r] = moved
+    norms = np.sqrt(np.where(full.information.diagonal() > 0, full.information.diagonal(), 1.0))
+    for r in np.flatnonzero(stalled).tolist():
+        weights, start = batch.one(r), None if full.diverging.size else full.params
+        embedding = likelihood.embedding_under(batch.parts, weights)
+        found = maximize(likelihood, start, 2 * MAX_ITERATIONS, embedding, batch.parts, weights)
+        params[r], is_partial = held(found and found[0], full, norms)
+        n_partial += is_partial
+    return params, n_partial
