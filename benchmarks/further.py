@@ -4,8 +4,6 @@ python -m benchmarks.further [--draws N] [study ...]
 """
 
 import argparse
-import contextlib
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,10 +11,9 @@ import statsmodels.api as sm
 from scipy import special, stats
 
 import surveyglm as sg
-from benchmarks.report import print_table
+from benchmarks.report import write_table
 from benchmarks.simulation import simulate
 
-RESULTS = Path(__file__).parents[1] / "docs" / "results"
 DFS = (15, 30, 100)
 
 
@@ -138,8 +135,7 @@ def main():
         rows = [
             [what, f"{kind}, %", *(f"{rate:.1f}" for rate in each)] for (kind, what), each in rates.iterrows()
         ]
-        with (RESULTS / f"{name}.txt").open("w") as file, contextlib.redirect_stdout(file):
-            print_table(["What", "Measure", *(f"{df} df" for df in DFS)], rows)
+        write_table(name, ["What", "Measure", *(f"{df} df" for df in DFS)], rows)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ python -m benchmarks.informative [draws] > docs/results/informative.txt
 import sys
 
 import numpy as np
+import pandas as pd
 
 import surveyglm as sg
 from benchmarks.informative_samples import GROUP_VAR, MU, RESID_VAR, SLOPE, draw
@@ -26,6 +27,7 @@ FITS = {
     "anova": {"estimator": "anova"},
     "pseudo": {"estimator": "pseudo"},
     "pseudo, size": {"estimator": "pseudo", "scaling": "size"},
+    "pairwise": {"estimator": "pairwise"},
 }
 TRUTH = {"Intercept": MU, "x": SLOPE, "group_var": GROUP_VAR, "resid_var": RESID_VAR}
 
@@ -53,7 +55,29 @@ def one_draw(rng, rows, covariate, exponential):
     return out
 
 
-def main(draws=4000):
+def check_draw(rng, two_level, most):
+    """Whether a true model is rejected, where groups have from 1 to `most` rows."""
+    data = pd.concat(
+        [
+            draw(rng, rows=m, covariate=two_level, n_groups=100 // most).eval(f"group = group + {100 * m}")
+            for m in range(1, most + 1)
+        ],
+        ignore_index=True,
+    )
+    if two_level:
+        design, options = (
+            sg.SurveyDesign(data, weights="weight", clusters="group"),
+            {"groups": "group", "group_weights": "group_weight"},
+        )
+        model = sg.SampleLikelihoodVarComp.from_formula("y ~ x", data, design=design, **options)
+    else:
+        data["weight"] /= data.group_weight
+        design = sg.SurveyDesign(data, weights="weight")
+        model = sg.SampleLikelihoodFixedEffects.from_formula("y ~ 0 + C(group)", data, design=design)
+    return {"check": model.fit().compare_estimators().test.pvalue < 0.05}
+
+
+def main(draws=2000):
     found = simulate(one_draw, SCENARIOS, draws, seed=2012)
     rows = []
     for setting, frame in found.items():
@@ -75,6 +99,16 @@ def main(draws=4000):
         [SCENARIOS[key], *(f"{100 * frame[name].mean():.1f}" for name in ("fisher", "check"))]
         for key, frame in found.items()
     ]
+    for (two_level, most), frame in simulate(
+        check_draw, [(True, 5), (False, 5), (False, 10)], draws // 2, seed=2013
+    ).items():
+        rows.append(
+            [
+                f"1 to {most} units, {'random' if two_level else 'fixed'} effects",
+                "",
+                f"{100 * frame.check.mean():.1f}",
+            ]
+        )
     print_table(
         [
             "Second stage",

@@ -1,6 +1,6 @@
 # Times one task in R, for speed.py: Rscript peers.R TASK DATA.csv. Prints seconds and the task's number.
 arguments <- commandArgs(trailingOnly = TRUE)
-suppressMessages(library(if (arguments[1] == "mixed") "lme4" else "survey", character.only = TRUE))
+suppressMessages(library(if (arguments[1] %in% c("mixed", "slopes", "mixed_logit")) "lme4" else "survey", character.only = TRUE))
 data <- read.csv(arguments[2], colClasses = "numeric")
 for (name in c("a", "b", "c", "d", "dom")) data[[name]] <- factor(data[[name]])
 design <- function() svydesign(ids = ~psu, strata = ~stratum, weights = ~w, data = data)
@@ -13,6 +13,8 @@ task <- switch(arguments[1],
   table = function() svychisq(~a + b, design())$p.value,
   log_linear = function() deviance(svyloglin(~(a + b + c + d)^2, design())),
   means = function() SE(svyby(~z, ~dom, design(), svymean))[1],
+  slopes = function() fixef(lmer(v ~ x0 + x1 + x2 + (x0 | psu), data, REML = FALSE))[2],
+  mixed_logit = function() fixef(glmer(y ~ x0 + x1 + x2 + (1 | psu), data, binomial, nAGQ = 7))[2],
   mixed = function() as.data.frame(VarCorr(lmer(z ~ x0 + x1 + x2 + (1 | psu), data, REML = FALSE)))$vcov[1])
 seconds <- system.time(value <- task())[["elapsed"]]
 cat(seconds, format(unname(value), digits = 12), "\n")

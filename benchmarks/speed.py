@@ -41,7 +41,10 @@ TIMED = {
     "counties": ("9,429 domain means", 1_000_000, []),
     "covariance": ("10 variables, three levels", 1_000_000, ["numpy.cov"]),
     "mixed": ("Variance components, slowest estimator", 200_000, ["R"]),
+    "slopes": ("Random slopes", 200_000, ["R"]),
+    "mixed_logit": ("Two-level logit, 7 points", 200_000, ["R"]),
 }
+LME4 = ("mixed", "slopes", "mixed_logit")
 
 
 @functools.lru_cache(maxsize=1)
@@ -60,7 +63,7 @@ def best_of(call, repeats):
 
 
 def time_r(name, data):
-    package = "lme4" if name == "mixed" else "survey"
+    package = "lme4" if name in LME4 else "survey"
     if (
         not shutil.which("Rscript")
         or subprocess.run(["Rscript", "-e", f"library({package})"], capture_output=True).returncode
@@ -100,7 +103,7 @@ def speed_rows(name, with_peers):
     for peer, found in timed.items():
         if found is not None:
             gap = "" if peer == "our logit" else f"{abs(found[1] / value - 1):.0e}"
-            peer = {"R": "lme4" if name == "mixed" else "R survey"}.get(peer, peer)
+            peer = {"R": "lme4" if name in LME4 else "R survey"}.get(peer, peer)
             yield [*first, peer, f"{found[0]:.2f}", f"{found[0] / seconds:.3g}", gap]
             first = [""] * 3
 

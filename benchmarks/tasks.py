@@ -121,6 +121,19 @@ def mixed(data, estimator="ml"):
     )
 
 
+def _two_level(formula, data, **options):
+    model = sg.SurveyMixedGLM.from_formula(formula, data, design=design(data), groups="psu", **options)
+    return model.fit("ml", n_points=7).params["x0"]
+
+
+def slopes(data):
+    return _two_level("v ~ x0 + x1 + x2", data, re_formula="x0")
+
+
+def mixed_logit(data):
+    return _two_level("y ~ x0 + x1 + x2", data, family=BINOMIAL)
+
+
 # ---- Peers. Converting the data to the form that a peer wants is not timed.
 
 

@@ -1,70 +1,94 @@
 """Size, power and coverage over designs: the tables and plot of docs/validity.rst.
 
-python -m benchmarks.validity [draws]
+python -m benchmarks.validity [--draws N] [size] [power] [coverage]
 """
 
-import contextlib
+import argparse
 import itertools
-import sys
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
-from benchmarks.report import print_table
+from benchmarks.report import RESULTS, write_table
 from benchmarks.simulation import simulate
-from benchmarks.validity_draws import SHAPES, one_draw
+from benchmarks.validity_draws import SHAPES, intervals, tests
 
-RESULTS = Path(__file__).parents[1] / "docs" / "results"
 DFS, CLUSTERING = (10, 30, 200), {"weak": 0.01, "strong": 0.15}
-DESIGNS = list(itertools.product(DFS, CLUSTERING.values()))
-LABELS = [f"{df} df, {name}" for df in DFS for name in CLUSTERING]
+PLAIN = {f"{df} df, {name}": (df, icc, "plain") for df in DFS for name, icc in CLUSTERING.items()}
+HARD = {
+    "Unequal strata": (15, 0.05, "unequal"),
+    "With effective df": (15, 0.05, "effective"),
+    "Domain": (15, 0.05, "domain"),
+}
+SHOWN = ("F", "rotation")
 
 
-def rates(draws, effect):
-    """Percentages, with a row for each test and correction or interval, and a column for each design."""
-    found = simulate(one_draw, [(*each, effect) for each in DESIGNS], draws, seed=1987)
-    order = max(found.values(), key=lambda frame: frame.shape[1]).columns
-    columns = []
-    for frame in found.values():
-        hits = frame.apply(lambda p: p if p.name[0] == "coverage" else (p < 0.05).where(p.notna()))
-        columns.append(100 * hits.astype(float).mean().where(hits.count() > 0.95 * draws).reindex(order))
-    return pd.DataFrame(np.transpose(columns), pd.MultiIndex.from_tuples(order), LABELS)
+def run(function, designs, effect, draws):
+    found = simulate(function, [(*each, effect) for each in designs.values()], draws, seed=1987)
+    return dict(zip(designs, found.values(), strict=True))
 
 
-def write(name, frame, first, sound=None):
-    """A table whose defaults are in bold, as are their rates outside the range that is `sound`."""
-    rows, previous = [], None
-    for labels, values in frame.iterrows():
-        labels = [labels] if isinstance(labels, str) else list(labels)
-        default = labels[-1] == ("adjusted" if labels[0].endswith(", Wald") else "F")
-        stray = [default and sound and not sound[0] <= round(v, 1) <= sound[1] for v in values]
-        cells = [
-            "" if np.isnan(v) else f"**{v:.1f}**" if bad else f"{v:.1f}"
-            for v, bad in zip(values, stray, strict=True)
-        ]
-        rows.append(
-            [
-                labels[0] * (labels[0] != previous),
-                *(f"**{each}**" if default else each for each in labels[1:]),
-                *cells,
-            ]
-        )
-        previous = labels[0]
-    with (RESULTS / f"{name}.txt").open("w") as file, contextlib.redirect_stdout(file):
-        print_table([*first, *LABELS], rows)
+def rejections(designs, effect, draws):
+    """Percentages, with a row for each test and correction, and a column for each design."""
+    found = run(tests, designs, effect, draws)
+    order = pd.MultiIndex.from_tuples(max(found.values(), key=lambda frame: frame.shape[1]).columns)
+    rates = {
+        name: (100 * (p < 0.05).sum() / p.count()).where(p.count() > 0.9 * draws) for name, p in found.items()
+    }
+    return pd.DataFrame(
+        {name: [each.get(key, np.nan) for key in order] for name, each in rates.items()}, order
+    )
 
 
-def plot(size, draws):
+def cells(values):
+    return ["" if np.isnan(v) else f"{v:.1f}" for v in values]
+
+
+def is_wald(frame):
+    return frame.index.get_level_values(0).str.endswith(", Wald")
+
+
+def write_tests(name, frame):
+    corrections = frame.index.get_level_values(1)
+    shown = frame[np.where(is_wald(frame), corrections == "adjusted", corrections.isin(SHOWN))]
+    rows = [[test * (own != "rotation"), own, *cells(values)] for (test, own), values in shown.iterrows()]
+    write_table(name, ["Test", "Correction", *frame.columns], rows)
+
+
+def size(draws):
+    found = rejections(PLAIN | HARD, 0.0, draws)
+    write_tests("size", found)
+    rows = []
+    for correction, own in found[~is_wald(found)].groupby(level=1, sort=False):
+        ranges = (own[[f"{df} df, {kind}" for kind in CLUSTERING]].to_numpy() for df in DFS)
+        rows.append([correction, *(f"{np.nanmin(each):.1f} to {np.nanmax(each):.1f}" for each in ranges)])
+    write_table("corrections", ["Correction", *(f"{df} df" for df in DFS)], rows)
+    plot(found.sort_index(), draws)
+
+
+def power(draws):
+    write_tests("power", rejections(dict(list(PLAIN.items())[:4]), 0.75, draws // 4))
+
+
+def coverage(draws):
+    found = pd.DataFrame(
+        {name: 100 * hits.mean() for name, hits in run(intervals, PLAIN, 0.0, draws).items()}
+    )
+    write_table(
+        "coverage", ["Interval", *PLAIN], [[name, *cells(values)] for name, values in found.iterrows()]
+    )
+
+
+def plot(rates, draws):
     figure, axes = plt.subplots(
         2, len(SHAPES), figsize=(10, 5.6), sharex=True, sharey=True, layout="constrained"
     )
-    styles = {"none": "#8C8C8C", "first-order": "#009E73", "F": "#0072B2", "small-sample": "#D55E00"}
+    styles = {"none": "#8C8C8C", "first-order": "#009E73", "F": "#0072B2", "rotation": "#D55E00"}
     for (kind, (r, c)), ax in zip(itertools.product(CLUSTERING, SHAPES), axes.flat, strict=True):
         ax.axhspan(3.5, 6.5, color="#EEEEEE")
         for (name, color), marker in zip(styles.items(), "xs^o", strict=True):
-            rate = size.loc[f"{r} x {c} table, Pearson", name][[f"{df} df, {kind}" for df in DFS]]
+            rate = rates.loc[f"{r} x {c} table, Pearson", name][[f"{df} df, {kind}" for df in DFS]]
             ax.errorbar(
                 DFS,
                 rate,
@@ -85,14 +109,17 @@ def plot(size, draws):
     figure.savefig(RESULTS / "size.png", dpi=110)
 
 
-def main(draws=2000):
-    null = rates(draws, 0.0)
-    size = null.drop("coverage")
-    write("size", size, ["Test", "Correction"], (3.5, 6.5))
-    write("coverage", null.loc["coverage"], ["Interval"])
-    write("power", rates(draws // 4, 0.75), ["Test", "Correction"])
-    plot(size.sort_index(), draws)
+def main():
+    studies, parser = (
+        {"size": size, "power": power, "coverage": coverage},
+        argparse.ArgumentParser(description=__doc__),
+    )
+    parser.add_argument("study", nargs="*")
+    parser.add_argument("--draws", type=int, default=2000)
+    options = parser.parse_args()
+    for name in options.study or studies:
+        studies[name](options.draws)
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main()

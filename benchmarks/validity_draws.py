@@ -60,32 +60,45 @@ def wald_pvalues(label, run):
         return {}
 
 
-def one_draw(rng, df, icc, effect):
+def survey(rng, df, icc, kind, effect):
+    """The data and their design. `kind` makes the strata's weights unequal, or keeps a domain."""
     data = draw(rng, df, icc, effect)
-    design, out = sg.SurveyDesign(data, weights="w", strata="stratum", clusters="psu"), {}
+    if kind in ("unequal", "effective"):
+        data["w"] *= np.geomspace(1, 5.5, df)[data.stratum]
+    counted = "effective" if kind == "effective" else "design"
+    design = sg.SurveyDesign(data, weights="w", strata="stratum", clusters="psu", df=counted)
+    if kind == "domain":  # each PSU has its own share of it, and some have none
+        data = data[rng.random(len(data)) < rng.beta(1, 1, 2 * df)[data.psu]]
+    return data, design
+
+
+def tests(rng, *setting):
+    (data, design), out = survey(rng, *setting), {}
     for r, c in SHAPES:
         table = sg.SurveyTable.from_data(data, [f"row{r}", f"column{r}"], design=design)
         out |= pvalues(f"{r} x {c} table, Pearson", table.test_independence())
         out |= wald_pvalues(f"{r} x {c} table, Wald", table.test_independence)
         if r == 3:
             out |= pvalues("3 x 3 table, deviance", table.test_independence(statistic="deviance"))
-            cell = table
     nested = sg.SurveyLogLinear.from_formula("row3 * column3 + h", data, design=design).fit()
     out |= pvalues("Log-linear term, Pearson", nested.test_terms("row3:column3"))
-    logit = sg.SurveyGLM.from_formula(
-        "y ~ C(g) + x", data, design=design, family=sm.families.Binomial()
-    ).fit()
+    logit = fit_logit(data, design)
     for name in ("wald", "deviance", "score"):
         out |= pvalues(f"Logit term, {name.replace('w', 'W')}", logit.test_terms("g", statistic=name))
     means = sg.DomainMeans.from_data(data, "z", "g", design=design)
     out |= wald_pvalues("Six means, Wald", lambda **options: means.test_terms("g", **options))
     out |= pvalues("Six means, modified Wald", means.test_terms("g", statistic="modified"))
-    if effect == 0:
-        out |= {("coverage", name): hit for name, hit in covered(data, design, cell, logit, means).items()}
     return out
 
 
-def covered(data, design, table, logit, means):
+def fit_logit(data, design):
+    return sg.SurveyGLM.from_formula("y ~ C(g) + x", data, design=design, family=sm.families.Binomial()).fit()
+
+
+def intervals(rng, *setting):
+    data, design = survey(rng, *setting)
+    table, logit = sg.SurveyTable.from_data(data, ["row3", "column3"], design=design), fit_logit(data, design)
+    means = sg.DomainMeans.from_data(data, "z", "g", design=design)
     moments = sg.SurveyCovariance.from_data(data, ["x", "z"], design=design)
     share, naive = margin(3)[0] ** 2, 1.96 * means.bse[0] / means.deft[0]
     limits = {

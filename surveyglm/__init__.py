@@ -17,6 +17,7 @@ from ._inference.corrected import CorrectedTest
 from ._models.cells.models import SurveyDomainGLM, SurveyLogitQL, SurveyLogLinear, SurveyPoissonQL
 from ._models.cox.model import SurveyPHReg
 from ._models.glm.model import SurveyGLM
+from ._models.mixed.model import SurveyMixedGLM
 from ._models.outcomes.counts import SurveyNegativeBinomial
 from ._models.outcomes.multinomial import SurveyMNLogit
 from ._models.outcomes.ordered import SurveyOrderedModel
@@ -45,6 +46,7 @@ __all__ = [
     "SurveyLogLinear",
     "SurveyLogitQL",
     "SurveyMNLogit",
+    "SurveyMixedGLM",
     "SurveyNegativeBinomial",
     "SurveyOrderedModel",
     "SurveyPHReg",

@@ -20,6 +20,7 @@ from ._models.cox.results import PHRegResults, SurvivalCurves
 from ._models.glm.margins import MarginalEffects, PredictiveMargins
 from ._models.glm.results import SurveyGLMResults
 from ._models.likelihood.results import LikelihoodResults
+from ._models.mixed.results import MixedResults
 from ._models.outcomes.counts import NegativeBinomialResults
 from ._models.outcomes.multinomial import MNLogitResults
 from ._models.outcomes.ordered import OrderedResults
@@ -40,6 +41,7 @@ __all__ = [
     "LikelihoodResults",
     "MNLogitResults",
     "MarginalEffects",
+    "MixedResults",
     "NegativeBinomialResults",
     "OrderedResults",
     "PHRegResults",

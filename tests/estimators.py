@@ -13,11 +13,16 @@ def _fitter(kind, formula, **fixed):
     ).fit()
 
 
-def _variance_components(data, design, subset=None):
-    data = data.assign(group_weight=np.exp(data["N2"].astype(float) / 9 - data["N1"].astype(float) / 20))
-    options = {"groups": "district", "group_weights": "group_weight", "subset": subset}
-    return sg.SampleLikelihoodVarComp.from_formula("z ~ a + xm", data, design=design, **options).fit()
+def _two_level(kind, formula, **fixed):
+    def fit(data, design, subset=None):
+        data = data.assign(group_weight=np.exp(data["N2"].astype(float) / 9 - data["N1"].astype(float) / 20))
+        options = {"groups": "district", "group_weights": "group_weight", "subset": subset, **fixed}
+        return kind.from_formula(formula, data, design=design, **options).fit(scaling="size")
 
+    return fit
+
+
+TWO_LEVEL = ("variance_components", "mixed")
 
 MODELS = {
     "glm": _fitter(sg.SurveyGLM, "y ~ a + C(c) + xm", family=BINOMIAL),
@@ -33,7 +38,8 @@ MODELS = {
     "logit_ql": _fitter(sg.SurveyLogitQL, "y ~ a + b"),
     "domain_glm": _fitter(sg.SurveyDomainGLM, "z ~ a + c"),
     "fixed_effects": _fitter(sg.SampleLikelihoodFixedEffects, "z ~ a + xm"),
-    "variance_components": _variance_components,
+    "variance_components": _two_level(sg.SampleLikelihoodVarComp, "z ~ a + xm"),
+    "mixed": _two_level(sg.SurveyMixedGLM, "count ~ a + xm", family=sm.families.Poisson()),
 }
 
 

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import surveyglm as sg
-from tests.estimators import MODELS, NUMBERS
+from tests.estimators import MODELS, NUMBERS, TWO_LEVEL
 from tests.helpers import MAKERS, STRATIFIED, close, survey
 
 every_estimator = pytest.mark.parametrize("name", NUMBERS)
@@ -27,7 +27,7 @@ def numbers(name, data, subset=None, maker="stratified"):
 @every_estimator
 @pytest.mark.parametrize("maker", MAKERS)
 def test_every_estimator_on_every_design(data, name, maker):
-    if name == "variance_components" and maker.startswith(SHIPPED):
+    if name in TWO_LEVEL and maker.startswith(SHIPPED):
         with pytest.raises(sg.SurveyError, match="cannot be split by stage"):
             numbers(name, data, maker=maker)
         return
@@ -48,7 +48,7 @@ def test_every_estimator_on_every_design(data, name, maker):
 @few
 @given(scale=st.sampled_from([1e9, 1e-9, 1 / 7800, 360 / 7800]))
 def test_the_scale_of_the_weights(name, maker, scale):
-    if (name, maker) in (("variance_components", "sdr"), ("log_linear", "raked")):
+    if (name, maker) in (("variance_components", "sdr"), ("mixed", "sdr"), ("log_linear", "raked")):
         maker = "jackknife_fpc" if name == "log_linear" else "weighted"
     data = survey()
     scaled = data.assign(**(data.filter(regex=r"^(w|rw\d+)$") * scale))
@@ -174,7 +174,7 @@ def test_dtypes_and_file_formats(data, name, form, tmp_path):
     pd.testing.assert_frame_equal(read, before)
 
 
-@pytest.mark.parametrize("name", [name for name in NUMBERS if name != "variance_components"])
+@pytest.mark.parametrize("name", [name for name in NUMBERS if name not in TWO_LEVEL])
 def test_polars(data, name):
     frame = pl.from_pandas(data)
     close(numbers(name, frame, frame["c"] > 1), numbers(name, data, "c > 1"), 1e-12)

@@ -103,8 +103,17 @@ class Unavailable:
         self()
 
 
+class Deferred:
+    """A value that is computed when it is first needed, or saved."""
+
+    def __init__(self, make: Callable[[], Any]) -> None:
+        self.get = functools.cache(make)
+
+
 def encode(value: Any) -> Any:
     """`value` in built-in types."""
+    if isinstance(value, Deferred):
+        return encode(value.get())
     if isinstance(value, np.generic | np.ndarray) and value.dtype.type is np.longdouble:
         value = value.astype(float)  # long doubles differ from one platform to the next
     if isinstance(value, np.generic):

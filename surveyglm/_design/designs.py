@@ -45,6 +45,9 @@ class SurveyDesign(Design):
     stage_strata : name or list, optional
         Strata within the units of the stage above, for each stage after the first: a name, a list of
         names to cross, or None for a stage without.
+    df : {"design", "effective"}
+        PSUs less strata, or fewer where a few strata hold most of the weight. Every domain's df then
+        shrink by the same share.
 
     Notes
     -----
@@ -72,8 +75,10 @@ class SurveyDesign(Design):
         fpc: Names = None,
         single_psu: str = "error",
         stage_strata: Any = None,
+        df: str = "design",
     ) -> None:
         check_choice("single_psu", single_psu, SINGLE_PSU_RULES)
+        check_choice("df", df, ("design", "effective"))
         given = {"weights": weights, "strata": strata, "clusters": clusters, "fpc": fpc}
         self._roles = roles = {role: columns.names_of(value, role) for role, value in given.items()}
         self._stage_strata = later = read_stage_strata(stage_strata, len(roles["clusters"]))
@@ -92,7 +97,8 @@ class SurveyDesign(Design):
             if not all(stage.fraction.all() for stage in stages):
                 raise SurveyError("Weights can come from fpc only if it gives every stage. Name the weights.")
             values = values * weights_from_fractions(stages, len(frame))
-        self._plan = Linearization(values, stages, single_psu)
+        share = stages[0].df_share(values) if df == "effective" else 1.0
+        self._plan = Linearization(values, stages, single_psu, df_share=share)
 
     def to_replicates(
         self, method: str, *, n_replicates: int | None = None, fay: float | None = None, seed: Any = None

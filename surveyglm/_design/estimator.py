@@ -155,7 +155,8 @@ class Support:
 
     @property
     def n_psus(self) -> Array:
-        return self.touched @ np.maximum(self.counts, 0)
+        each = -self.counts.min() if self.counts.min() < 0 else 1  # what one PSU or stratum counts for
+        return np.round(self.touched @ np.maximum(self.counts, 0) / each, 6)
 
     @property
     def exact(self) -> Array:

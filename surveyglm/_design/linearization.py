@@ -30,6 +30,7 @@ class Linearization:
     stages: tuple[Stage, ...]
     single_psu: str
     calibrations: tuple[Calibration, ...] = ()
+    df_share: float = 1.0  # what multiplies the df of every domain
 
     @property
     def weights(self) -> Array:
@@ -55,15 +56,15 @@ class Linearization:
         parts.append("with fpc" if first.fraction.any() else "with replacement")
         if any(stage.lonely.any() for stage in self.stages):
             parts.append(f"single_psu={self.single_psu!r}")
+        parts += ["effective df"] * (self.df_share != 1)
         return ", ".join(parts + [step.controls.label for step in self.calibrations])
 
     def on_rows(self, rows: Array, weights: Array, replicates: Any = None) -> Linearization:
         """The plan for other rows with these `weights`, each with the labels of one of this plan's."""
         shares = divide(weights, self.base_weights[rows]) if self.calibrations else weights
         steps = tuple(step.on_rows(rows, shares) for step in self.calibrations)
-        return Linearization(
-            weights, tuple(stage.on_rows(rows) for stage in self.stages), self.single_psu, steps
-        )
+        stages = tuple(stage.on_rows(rows) for stage in self.stages)
+        return replace(self, base_weights=weights, stages=stages, calibrations=steps)
 
     def reach(self, rows: Rows, cells: Array | None, n_cells: int) -> tuple[Any, ...]:
         """What `support` needs to know of some rows. That of several parts adds up."""
@@ -88,7 +89,7 @@ class Linearization:
             pools = sparse.csr_array(units @ cell_matrix(first.pool, len(first.size))).sign()
         sampled = pools @ (first.fraction < 1) > 0
         certain = ~sampled & (units @ sizes > 0) & (not self.calibrations) & (subsampled == 0)
-        counts = np.concatenate([sizes, np.full(len(first.size), -1.0)])
+        counts = np.concatenate([sizes, np.full(len(first.size), -1.0)]) * self.df_share
         touched = sparse.csr_array(sparse.hstack([units, pools]))
         return Support(touched, counts, (units @ sizes == 1) & sampled, home, certain)
 
@@ -105,7 +106,7 @@ class Linearization:
             stage = replace(first.with_replacement(), unit=units)
         # A PSU that was a census of its stratum is still one draw from the model's population.
         rule = "center" if self.single_psu == "error" else self.single_psu
-        return Linearization(np.ones(len(units)), (stage,), rule)
+        return Linearization(np.ones(len(units)), (stage,), rule, df_share=self.df_share)
 
     def covariance(self, estimator: Estimator[Any], outside: Outside) -> Covariance:
         totals = self.cell_totals(estimator, outside)

@@ -10,13 +10,13 @@ import numpy as np
 
 from .._base.arrays import Array, divide, merged_covariance
 from .._base.errors import UntestableError, check_choice
-from .._base.records import record
+from .._base.records import Deferred, record
 from .._numerics.families import Kernel, kernel_of
 from .._numerics.linalg import beyond, column_norms, complement, null_space, span
 from .bounds import bounds, total_deff, without_zeros
 from .closed_form import Hierarchy, Margin, Margins, closure
-from .corrections import Evidence
-from .hypotheses import eigenvalues, relative_eigenvalues
+from .corrections import Departures, Evidence
+from .hypotheses import Contrasts, eigenvalues, relative_eigenvalues
 
 STATISTICS = ("pearson", "deviance", "score", "wald")
 
@@ -69,6 +69,8 @@ class Cells:
         False if a family's dispersion could not be told apart from the design effects.
     sizes : ndarray or None
         For means, the `weights` to which their own design effects refer.
+    whitener : ndarray or None
+        If the model has a working covariance of its own, the inverse of its Cholesky factor.
     """
 
     observed: Array
@@ -82,6 +84,7 @@ class Cells:
     deffs: Array | None = None
     scaled: bool = True
     sizes: Array | None = None
+    whitener: Array | None = None
 
     @cached_property
     def kernel(self) -> Kernel:
@@ -130,6 +133,8 @@ class Cells:
     ) -> Evidence:
         """The test of `small` against `large`, or against the cells themselves if that is None."""
         check_choice("deff_at", deff_at, ("observed", "fitted"))
+        if self.whitener is not None:
+            return self._whitened_evidence(hypothesis, small, large, statistic, df)
         # Beside an empty cell the others hold few events, and their own design effects run far too low. Only
         # the classic test of a two-way table stays with them, so as to agree with R and Stata.
         is_classic = self._is_two_way_independence(small, large)
@@ -186,8 +191,6 @@ class Cells:
         factors = {**closed, **bounds(self._total(at), own, k, self.n_free)}
         outer = None if large is None or rank == n_cells else large.matrix
         deffs = self._deffs(small, outer, at, k)
-        density = self.weights[0] / n_cells if self.n_free < n_cells else np.inf
-        caution = self._caution(at, small.fitted)
         return Evidence(
             hypothesis,
             statistic,
@@ -197,11 +200,35 @@ class Cells:
             deffs,
             factors,
             deviances,
-            None,
-            self.scaled,
-            density,
-            caution,
+            scaled=self.scaled,
+            caution=self._caution(at, small.fitted),
+            departures=None if self.cov is None else Deferred(partial(self._departures, small, outer)),
         )
+
+    def _departures(self, small: CellModel, large: Array | None) -> Departures:
+        tested = self._tested(small, large, small.fitted)
+        return Departures.of((self.observed - small.fitted) @ tested, tested.T @ self.cov @ tested)
+
+    def _whitened_evidence(
+        self, hypothesis: str, small: CellModel, large: CellModel | None, statistic: str, df: Any
+    ) -> Evidence:
+        """The tests under a working covariance. The deviance is then the sum of squares in its metric."""
+        whitener = np.asarray(self.whitener)
+        spread = whitener * self.slope(small.fitted, small.fitted)
+        tested = (
+            complement(spread @ small.matrix)
+            if large is None
+            else beyond(spread @ small.matrix, spread @ large.matrix)
+        )
+        tested, target = whitener.T @ tested, self.observed if large is None else large.fitted
+        gaps = (
+            np.array([target - small.fitted, self.observed - small.fitted, self.observed - target])
+            @ whitener.T
+        )
+        pearson, whole, rest = (gaps**2).sum(axis=1)
+        value = {"pearson": pearson, "deviance": max(whole - rest, 0.0), "score": None}[statistic]
+        found = Contrasts((self.observed - small.fitted) @ tested, tested.T @ self.cov @ tested)
+        return found.rao_scott(hypothesis, df, statistic, value)
 
     def _total(self, at: Array) -> float | None:
         """The sum of each cell's variance over the model's at `at`."""
@@ -249,6 +276,11 @@ class Cells:
         """The eigenvalues of the standardised covariance, in the directions that are tested."""
         if self.cov is None:
             return None
+        tested = self._tested(small, large, at)
+        return np.concatenate([eigenvalues(tested.T @ self.cov @ tested), np.zeros(k)])[:k]
+
+    def _tested(self, small: CellModel, large: Array | None, at: Array) -> Array:
+        """What turns the cells' departures into standardised ones, in the directions that are tested."""
         scale = self._scale(at)
         spread = (scale * self.slope(at, small.fitted))[:, None]
         if large is not None:
@@ -257,9 +289,7 @@ class Cells:
             tested = complement(spread * small.matrix)
         else:  # an empty cell takes 1/0 = 0
             tested = span(divide(1, spread) * complement(small.matrix))
-        tested = tested * scale[:, None]
-        values = eigenvalues(tested.T @ self.cov @ tested)
-        return np.concatenate([values, np.zeros(k)])[:k]
+        return tested * scale[:, None]
 
     def _closed_form(self, small: CellModel, large: CellModel | None, at: Array, k: int) -> dict[str, Any]:
         grid, variances = self.grid, self.variances

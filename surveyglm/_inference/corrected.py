@@ -103,6 +103,8 @@ class CorrectedTest(Printable):
     def summary_frame(self) -> pd.DataFrame:
         """Every correction that this input allows, one to a row."""
         outcomes = {name: attempt(self._evidence, name) for name in corrections(self._evidence)}
+        if self._evidence.statistic == "wald":
+            del outcomes["rotation"]  # which is "adjusted" again
         rows = {name: [getattr(each, c) for c in _COLUMNS] for name, each in outcomes.items() if each}
         return pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS).rename_axis("correction")
 
@@ -134,16 +136,15 @@ class CorrectedTest(Printable):
         return f"{self.correction!r}, from {self._outcome.source}"
 
     def _advice(self) -> list[str]:
-        """Point to "small-sample" where the validity study found "F" too cautious and it sound."""
+        """Point to "rotation" where the validity study found "F" too cautious."""
         evidence, v = self._evidence, self._evidence.design_df
-        if self.correction != "F" or evidence.statistic in ("wald", "modified") or v is None:
+        if self.correction != "F" or evidence.statistic == "wald" or v is None or self.df < max(3, v / 4):
             return []
-        if self.df < 3 or self.df < v / 4 or not evidence.rows_per_cell / self.factor >= 10:
+        if (better := attempt(evidence, "rotation")) is None or np.isnan(better.pvalue):
             return []
-        better = corrections(evidence)["small-sample"](evidence).pvalue
         return [
             f"With {self.df} constraints on {format_df(v)} design df, 'F' tends to be conservative. "
-            f"correction='small-sample' is nearer its nominal level, and gives {p_equals(better)}."
+            f"correction='rotation' is nearer its nominal level, and gives {p_equals(better.pvalue)}."
         ]
 
     def __reduce__(self) -> tuple[Any, ...]:

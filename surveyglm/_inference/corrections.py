@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from .._base.arrays import Array
 from .._base.errors import UntestableError
-from .._base.records import record
+from .._base.records import Deferred, record
 from .quadratic_form import weighted_chi2_sf
 
 
@@ -22,6 +22,25 @@ class MeanDeff:
 
     value: float
     source: str
+
+
+@record("departures")
+@dataclass(frozen=True, eq=False)
+class Departures:
+    """The vector whose squared length is a statistic, along the axes of its design covariance."""
+
+    components: Array
+    variances: Array
+
+    @classmethod
+    def of(cls, vector: Array, cov: Array) -> Departures:
+        if not (np.isfinite(cov).all() and np.isfinite(vector).all()):
+            return cls(np.full(1, np.nan), np.full(1, np.nan))
+        values, vectors = np.linalg.eigh(cov)
+        components, varies = vector @ vectors, np.abs(values) > 1e-12 * np.abs(values).max()
+        return cls(
+            np.append(components[varies], np.linalg.norm(components[~varies])), np.append(values[varies], 0)
+        )
 
 
 @record("evidence")
@@ -46,9 +65,11 @@ class Evidence:
     scaled : bool
         Whether the statistic would be chi-square in a simple random sample. If not, it has units.
     rows_per_cell : float
-        For a table, the mean number of rows in a cell.
+        Only in files of the first two formats.
     caution : str or None
         A warning that goes with any correction by `factors`.
+    departures : Departures or None
+        What the rotation test needs. It may be `Deferred`.
     """
 
     hypothesis: str
@@ -63,6 +84,7 @@ class Evidence:
     scaled: bool = True
     rows_per_cell: float = np.inf
     caution: str | None = None
+    departures: Departures | Deferred | None = None
 
 
 @record("outcome")
@@ -150,6 +172,38 @@ def _exact(evidence: Evidence) -> Outcome:
     )
 
 
+def _rotation(evidence: Evidence) -> Outcome:
+    values, v, found = _eigenvalues(evidence), _design_df(evidence), evidence.departures
+    if (found := found.get() if isinstance(found, Deferred) else found) is None:
+        raise MissingInputError("a test that was made by this release")
+    x, k, source = evidence.value, evidence.df, "the full covariance and design df"
+    if v == 0 or not np.isfinite([*values, *found.variances, x]).all():
+        return _f(np.nan, k, v, np.nan, source)
+    variances, length = (
+        _eigenvalues(replace(evidence, eigenvalues=found.variances)),
+        np.linalg.norm(found.components),
+    )
+    if not length or x <= 1e-100 * values.sum():
+        return _f(0.0, k, v, float(values.mean()), source)
+    if np.isinf(v):
+        pvalue = weighted_chi2_sf(x, variances)
+    else:
+        departures = found.components * np.sqrt(x) / length
+        spectrum = np.linalg.eigvalsh(np.outer(departures, departures) + np.diag(v * variances))[::-1]
+        kept = spectrum[: int(v + 1)]
+        kept = kept * spectrum.sum() / kept.sum()
+        pvalue = weighted_chi2_sf(
+            0.0, np.append(kept - x, -x), np.append(np.ones(len(kept)), v + 1 - len(kept))
+        )
+    # Reported as the F that has this p-value, so that the two belong together.
+    if np.isinf(v):
+        return Outcome(
+            float(stats.chi2.isf(max(pvalue, 1e-300), k)), k, v, pvalue, float(values.mean()), source
+        )
+    share = special.betaincinv(v / 2, k / 2, max(pvalue, 1e-300))
+    return Outcome(float(v / k * (1 / max(share, 1e-300) - 1)), k, v, pvalue, float(values.mean()), source)
+
+
 def _glim(evidence: Evidence) -> Outcome:
     if evidence.deviances is None or evidence.deviances[2] == 0 or evidence.deviances[1] <= 0:
         raise MissingInputError("nested models on cells, the larger of which leaves some residual deviance")
@@ -184,6 +238,7 @@ _RAO_SCOTT: dict[str, Correction] = {
     "F": _rao_scott_f,
     "small-sample": partial(_rao_scott_f, small_sample=True),
     "exact": _exact,
+    "rotation": _rotation,
     **{
         name: partial(_by_factor, name)
         for name in ("nearly-conservative", "eigenvalue-bound", "conservative", "mean-deff")
@@ -191,6 +246,8 @@ _RAO_SCOTT: dict[str, Correction] = {
     "glim": _glim,
 }
 _WALD: dict[str, Correction] = {name: partial(_wald, name) for name in ("none", "F", "adjusted")}
+# In a Wald statistic's own metric, the rotation test is Hotelling's.
+_WALD["rotation"] = _WALD["adjusted"]
 
 # Of corrections that are equally good, the one with the least factor is the best.
 _BEST_FIRST = (

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import linalg
 
 from .._base.arrays import Array, divide
-from .._base.errors import SurveyError, UntestableError
+from .._base.errors import SurveyError, UntestableError, counted
+from .._base.records import Deferred
 from .._numerics.linalg import RANK_TOLERANCE, column_norms, triangle
-from .corrections import Evidence
+from .corrections import Departures, Evidence
 
 
 @dataclass(frozen=True)
@@ -40,10 +42,21 @@ class Contrasts:
     def eigenvalues(self) -> Array:
         return eigenvalues(self.cov)
 
-    def modified(self, hypothesis: str, design_df: float | None) -> Evidence:
-        """The Wald statistic of the reference covariance, for a Rao-Scott correction."""
-        value = float(self.effects @ self.effects)
-        return Evidence(hypothesis, "modified", value, len(self.effects), design_df, self.eigenvalues)
+    def rao_scott(
+        self,
+        hypothesis: str,
+        design_df: float | None,
+        statistic: str = "modified",
+        value: float | None = None,
+    ) -> Evidence:
+        """The effects' squared length, or a `value` that is close to it, as a statistic to correct."""
+        value, found = (
+            float(self.effects @ self.effects) if value is None else value,
+            Deferred(partial(Departures.of, self.effects, self.cov)),
+        )
+        return Evidence(
+            hypothesis, statistic, value, len(self.effects), design_df, self.eigenvalues, departures=found
+        )
 
     def wald(
         self,
@@ -64,8 +77,9 @@ class Contrasts:
         rank = int((values > 1e-11 * max(values.max(), float(relative))).sum())
         if rank < k:
             raise UntestableError(
-                f"A Wald test of {k} constraints ({hypothesis}) is impossible, as their covariance has rank "
-                f"{rank}: the design has too few degrees of freedom, or fixes some of them. {instead}"
+                f"A Wald test of {counted(k, 'constraint')} ({hypothesis}) is impossible, as their "
+                f"covariance has rank {rank}: the design has too few degrees of freedom, or fixes some of "
+                f"them. {instead}"
             )
         value = float(self.effects @ np.linalg.solve(self.cov, self.effects))
         return Evidence(hypothesis, "wald", value, k, design_df, known, covariance_df=covariance_df)

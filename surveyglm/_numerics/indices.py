@@ -21,6 +21,7 @@ class Indices(Likelihood):
 
     def __init__(self, problem: Problem, count: int = 1, extra: int = 0) -> None:
         self.problem, self.parts, self.count, self.extra = problem, problem.parts, count, extra
+        self.norms = problem.norms
         self.width, self.stored = count * problem.width + extra, problem.profile.stored + 4 * count + 8
 
     def derivatives(self, b: Block, eta: Array, extra: Array) -> tuple[Array, Array, Any, Any]:

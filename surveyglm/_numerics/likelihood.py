@@ -37,11 +37,16 @@ class Likelihood:
         The number of parameters.
     stored : int
         The numbers that the work on a row takes.
+    slack : float
+        The share by which the value may fall in a step that all but solves the equations.
+    logs : slice
+        The parameters that are logs of what is reported, and of what may be 0 in a replicate.
     """
 
     parts: Parts[Any]
     width: int
     stored: int
+    slack, logs = 1e-12, slice(0)
 
     def start(self) -> Array:
         raise NotImplementedError
@@ -132,7 +137,11 @@ class _Smooth(Surface[_Point]):
 
     def step(self, point: _Point) -> Array:
         """Where the likelihood curves upward, the step still climbs."""
-        return point.inverse[0] @ (point.gradient @ point.inverse[0])
+        root = point.inverse[0]
+        if root.shape[1] < len(root) - self.unseen.shape[1]:  # a stranded row pulls, but has no information
+            ridge = 1e-13 * np.diag(np.abs(point.sizes) + _FLOOR * self.first)
+            root = inverse_root(point.information + ridge, self.space)[0]
+        return root @ (point.gradient @ root)
 
     def movement(self, point: _Point, step: Array, last: float, tolerance: float) -> tuple[float, float]:
         moved = self.likelihood.reach(self.whole(step))
@@ -141,7 +150,10 @@ class _Smooth(Surface[_Point]):
         return LONGEST / moved if moved else np.inf, moved
 
     def is_better(self, trial: _Point, point: _Point, step: Array) -> bool:
-        return trial.value >= point.value - 1e-12 * abs(point.value)
+        solves = np.linalg.norm(trial.gradient @ point.inverse[0]) < 0.7 * np.linalg.norm(
+            point.gradient @ point.inverse[0]
+        )
+        return trial.value >= point.value - (self.likelihood.slack if solves else 1e-12) * abs(point.value)
 
     def is_settled(self, point: _Point) -> bool:
         return point.is_concave
@@ -179,7 +191,12 @@ def maximize(
     if not (point := surface.at(start)).is_valid:
         return None
     surface = replace(surface, first=np.where(np.abs(point.sizes) > 0, np.abs(point.sizes), 1.0))
-    end = climb(surface, point, max_iterations, TOLERANCE)
+    end = again = climb(surface, point, max_iterations, TOLERANCE)
+    # Steps in the other directions can give rows that were lost their influence back.
+    while end.converged and end.diverging.size and again.iterations:
+        budget = max(max_iterations, MAX_ITERATIONS) + max_iterations - end.iterations
+        again = climb(surface, surface.at(end.params), budget, TOLERANCE)
+        end = replace(again, iterations=end.iterations + again.iterations)
     params, diverging, step = (surface.whole(each) for each in (end.params, end.diverging, end.step))
     space = replace(surface, unseen=end.diverging).space if embedding is None else None
     last = replace(surface, embedding=None).at(params)
@@ -190,6 +207,16 @@ def maximize(
 
 def _slopes(likelihood: Likelihood, asked: list[tuple[Weights, Array]], block: Any) -> tuple[Any, ...]:
     return tuple(likelihood.terms(block, weights(block), at)[1:3] for weights, at in asked)
+
+
+def _keeping_zeros(found: Solution, full: Solution, logs: slice) -> Solution:
+    """A log that diverges alone gets the value that the delta method turns into 0."""
+    others = np.abs(np.delete(found.diverging, logs, axis=0)).sum(axis=0)
+    if not (alone := others <= 1e-6 * np.abs(found.diverging).sum(axis=0)).any():
+        return found
+    params = found.params.copy()
+    params[logs] = full.params[logs] - 1
+    return replace(found, params=params, diverging=found.diverging[:, ~alone])
 
 
 def refit(likelihood: Likelihood, full: Solution, batch: Replicates[Any]) -> tuple[Array, int]:
@@ -221,6 +248,6 @@ def refit(likelihood: Likelihood, full: Solution, batch: Replicates[Any]) -> tup
         weights, start = batch.one(r), None if full.diverging.size else full.params
         embedding = likelihood.embedding_under(batch.parts, weights)
         found = maximize(likelihood, start, 2 * MAX_ITERATIONS, embedding, batch.parts, weights)
-        params[r], is_partial = held(found and found[0], full, norms)
+        params[r], is_partial = held(found and _keeping_zeros(found[0], full, likelihood.logs), full, norms)
         n_partial += is_partial
     return params, n_partial

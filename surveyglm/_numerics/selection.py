@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.arrays import Array
+from .._base.arrays import Array, divide, group_sums
 from .two_level import DegenerateError, GroupSums
 
 
@@ -80,15 +80,24 @@ def anova_group_variance(sums: GroupSums, weights: Array, resid_var: Value) -> V
 
 
 def row_selection(
-    sums: GroupSums, weights: Array, response: Array, controls: Array | None, pooled: bool
+    sums: GroupSums,
+    weights: Array,
+    response: Array,
+    controls: Array | None,
+    pooled: bool,
+    cells: Array | None = None,
 ) -> tuple[Value, Value]:
     """d0 and d1, from the regression of the last column, the log weight, on the response.
 
     The regression is within groups unless `pooled`, and net of `controls`, by default all covariates.
-    `response` is the vector that gives the response on the user's scale.
+    `response` is the vector that gives the response on the user's scale. If each group is one row, `cells`
+    are what the regression is within.
     """
     identity, n = np.eye(sums.means.shape[1]), float(weights @ sums.size)
     spread = (sums.means - (weights * sums.size) @ sums.means / n) * pooled
+    if cells is not None:
+        totals = group_sums(spread, cells, cells.max() + 1, weights)
+        spread = spread - divide(totals, np.bincount(cells, weights)[:, None])[cells]
     gram = sums.within(weights) + (spread.T * (weights * sums.size)) @ spread
     target = identity[sums.p] if controls is None else response
     controls = identity[:, : sums.p] if controls is None else controls
@@ -109,8 +118,8 @@ _CONSTANT = 1e-13
 class GroupSelection:
     """b0 and b1, and the two moments whose ratio is b1.
 
-    `tilt` estimates b1 times the group variance, and `spread` that variance. If it is not positive, b0 and
-    b1 are NaN.
+    `tilt` estimates b1 times the group variance, and `spread` that variance. If that is under half of
+    the model's own estimate, as it can be at a low ICC, it is mostly noise and the model's takes its place.
     """
 
     intercept: Value
@@ -119,7 +128,9 @@ class GroupSelection:
     spread: float
 
 
-def group_selection(sums: GroupSums, weights: Array, response: Array, log_weights: Array) -> GroupSelection:
+def group_selection(
+    sums: GroupSums, weights: Array, response: Array, log_weights: Array, group_var: Value
+) -> GroupSelection:
     """The regression of the log group weight on the group mean, corrected for that mean's sampling error."""
     count, p, ones = weights.sum(), sums.p, np.ones(len(weights))
     values = np.column_stack([sums.means[:, : p + 1], log_weights])
@@ -134,6 +145,7 @@ def group_selection(sums: GroupSums, weights: Array, response: Array, log_weight
         tilt = slope = constant(0.0, sums)
     else:
         tilt = -ratio(y * log_weight, df, weights)
-        slope = tilt / spread if spread.estimate > 0 else constant(np.nan, sums)
+        below = spread if spread.estimate >= group_var.estimate / 2 else group_var
+        slope = tilt / below if spread.estimate > 0 else constant(np.nan, sums)
     intercept = -(ratio(log_weights, ones, weights) + slope * ratio(sums.means @ response, ones, weights))
     return GroupSelection(intercept, slope, tilt, spread.estimate)

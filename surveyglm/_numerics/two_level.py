@@ -37,12 +37,7 @@ class GroupSums:
         scale = 1.0 if weights is None else weights
         means = np.array([np.bincount(groups, row * scale) for row in values]) / size
         centred = values - means.take(groups, axis=1)
-        cross = np.empty((len(size), len(values), len(values)))
-        for j, row in enumerate(centred):
-            weighted = row * scale
-            for k in range(j + 1):
-                cross[:, j, k] = cross[:, k, j] = np.bincount(groups, weighted * centred[k])
-        return cls(size, np.ascontiguousarray(means.T), cross, p)
+        return cls(size, np.ascontiguousarray(means.T), group_products(centred, groups, scale), p)
 
     def within(self, weights: Array) -> Array:
         """The weighted sum of the groups' cross-products."""
@@ -61,6 +56,16 @@ class GroupSums:
     def residual(self, coefficients: Array) -> Array:
         """The vector that turns a row of values into its residual."""
         return np.concatenate([-coefficients, [1.0], np.zeros(self.means.shape[1] - self.p - 1)])
+
+
+def group_products(values: Array, groups: Array, weights: Array | float) -> Array:
+    """Each group's weighted cross-products of the rows of `values`."""
+    cross = np.empty((groups.max() + 1, len(values), len(values)))
+    for j, row in enumerate(values):
+        weighted = row * weights
+        for k in range(j + 1):
+            cross[:, j, k] = cross[:, k, j] = np.bincount(groups, weighted * values[k])
+    return cross
 
 
 class Likelihood:

@@ -145,7 +145,13 @@ def _lines(estimates: Estimates, x: Hashable, what: str, alpha: float, ax: Any) 
     )
     frame = frame.assign(at=along.to_numpy(dtype=float) if numeric else levels.get_indexer(along))
     traces = (
-        list(frame.groupby(level=others[0] if len(others) == 1 else others, observed=True))
+        list(
+            frame.groupby(
+                level=others[0] if len(others) == 1 else others,
+                observed=True,
+                sort=isinstance(estimates, DomainMeans),
+            )
+        )
         if others
         else [(None, frame)]
     )

@@ -5,6 +5,7 @@ import pytest
 from scipy import linalg, stats
 
 import surveyglm as sg
+from tests import helpers
 from tests.estimates.test_covariance import LEVELS, NAMES, moments_of, naive
 from tests.helpers import STRATIFIED, close, close_matrix, numerical_covariance
 
@@ -123,3 +124,25 @@ def test_copies_of_each_row_change_no_error(data, design):
     many = data[[*NAMES, "w", "stratum", "psu"]].iloc[np.tile(np.arange(360), 500)].reset_index(drop=True)
     ours = moments_of(many, sg.SurveyDesign(many, **STRATIFIED)).cov_estimates("between")
     close_matrix(ours.cov_params(), moments_of(data, design).cov_estimates("between").cov_params())
+
+
+@pytest.mark.parametrize("level", ["total", "within", "between"])
+@pytest.mark.parametrize(
+    ("method", "arguments"), [("pca", ()), ("cancorr", (["x", "u"], ["z"])), ("discriminant", ("b",))]
+)
+@pytest.mark.filterwarnings("ignore:.*within two errors of a neighbour")
+def test_errors_of_multivariate_analyses(data, level, method, arguments):
+    def estimate(data, design):
+        moments = sg.SurveyCovariance.from_data(data, ["x", "u", "z"], design=design)
+        return getattr(moments, f"{method}_estimates")(*arguments, level, n_components=1)
+
+    design = helpers.MAKERS["stratified"](data)
+    found = estimate(data, design)
+    close(found.bse, helpers.nudged_errors(estimate, data), 1e-5)
+    plain = getattr(sg.SurveyCovariance.from_data(data, ["x", "u", "z"], design=design), method)(
+        *arguments, level
+    )
+    first = getattr(
+        plain, {"pca": "loadings", "cancorr": "x_weights", "discriminant": "coefficients"}[method]
+    ).iloc[:, 0]
+    close(found.params.xs("coefficient", level="kind")[: len(first)], first)

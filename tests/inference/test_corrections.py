@@ -69,11 +69,6 @@ def test_defaults_and_what_is_missing():
         assert correct(Evidence("h", "pearson", 14.0, 4, None), None).correction == "none"
 
 
-def test_the_printout_points_to_small_sample_when_f_is_conservative():
-    assert "small-sample" in str(correct(Evidence("h", "pearson", 14.0, 12, 15.0, np.ones(12)), None))
-    assert "small-sample" not in str(correct(Evidence("h", "pearson", 14.0, 4, 200.0, DEFFS), None))
-
-
 @pytest.mark.parametrize("k", [1, 2, 3, 10, 100, 3000])
 @pytest.mark.parametrize("p", [1 - 1e-9, 0.99, 0.6, 0.4, 0.05, 1e-6, 1e-12, 1e-100])
 def test_exact_law_with_equal_weights(k, p):
@@ -102,9 +97,3 @@ def test_exact_law_by_convolution(small, count, excess):
         points=[np.sqrt(excess), np.sqrt(max(x - 30 * small, 0))],
     )
     close(weighted_chi2_sf(x, np.array([1.0, *[small] * count, 0.0])), inner[0] + stats.chi2.sf(x, 1), 1e-7)
-
-
-def test_small_sample_is_not_advised_for_a_sparse_table():
-    for rows, advised in [(100, True), (15, False)]:
-        evidence = Evidence("h", "pearson", 14.0, 12, 15.0, np.full(12, 2.0), rows_per_cell=rows)
-        assert ("small-sample" in str(correct(evidence, None))) == advised

@@ -229,3 +229,24 @@ def test_domains_of_few_psus(data, design):
         sg.SurveyDomainGLM.from_formula("z ~ pair", data, design=design)
     with pytest.warns(sg.SurveyWarning):
         assert sg.SurveyDomainGLM.from_formula("z ~ district", data, design=design).fit().bse.isna().all()
+
+
+@pytest.mark.parametrize("family", [sm.families.Gaussian(), sm.families.Poisson()])
+def test_a_working_covariance_that_is_not_diagonal(data, design, family):
+    means = sg.DomainMeans.from_data(data, "count", ["a", "c"], design=design)
+    y, cov, same = means.params.to_numpy(), means.cov_params().to_numpy(), np.kron(np.eye(3), np.ones((4, 4)))
+
+    def working(mu):
+        return np.sqrt(np.outer(mu, mu)) * (np.eye(12) + 0.6 * same + 0.1 * np.eye(12)[::-1]) / 30
+
+    result = sg.SurveyDomainGLM.from_formula("count ~ a + c", means, family=family, working_cov=working).fit()
+    mu, x = np.asarray(result.fittedvalues), np.asarray(result.model.exog)
+    slopes, precision = x / family.link.deriv(mu)[:, None], np.linalg.inv(working(mu))
+    pull = np.linalg.solve(slopes.T @ precision @ slopes, slopes.T @ precision)
+    close(pull @ (y - mu), 0, atol=1e-8)
+    close(result.bse, np.sqrt(np.diag(pull @ cov @ pull.T)))
+    rest, test = np.eye(12) - slopes @ pull, result.test_fit()
+    close(test.uncorrected, (y - mu) @ precision @ (y - mu))
+    close(test.factor, np.trace(rest @ cov @ rest.T @ precision) / 8)
+    with pytest.raises(sg.SurveyError, match="positive definite"):
+        sg.SurveyDomainGLM.from_formula("count ~ a", means, working_cov=same)

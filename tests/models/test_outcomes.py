@@ -302,3 +302,25 @@ def test_partitions_pooling_and_reports(kind, design):
             ]
         ),
     )
+
+
+def test_a_far_row_that_is_fitted_changes_nothing():
+    data = graded()
+    far = data.assign(x=data.x.mask(data.index == data.grade.argmin(), -1000.0))
+    ours, rest = (KINDS["cloglog"](each, MAKERS["stratified"](far)) for each in (far, far[far.x > -1000]))
+    close([ours.params, ours.bse], [rest.params, rest.bse])
+
+
+def test_a_large_count_does_not_hide_the_dispersion():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=40)})
+    data["y"] = rng.negative_binomial(1, 1 / (1 + np.exp(0.5 + 0.5 * data.x)))
+    data.loc[0] = [8, 1000]
+    result = sg.SurveyNegativeBinomial.from_formula("y ~ x", data, design=sg.SurveyDesign(data)).fit()
+    best = optimize.minimize(
+        lambda b: -stats.nbinom.logpmf(data.y, 1 / b[2], 1 / (1 + b[2] * np.exp(b[0] + b[1] * data.x))).sum(),
+        [0.5, 0.5, 1],
+        method="Nelder-Mead",
+        tol=1e-9,
+    )
+    close(result.params, best.x, 1e-5)

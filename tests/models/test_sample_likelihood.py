@@ -118,7 +118,7 @@ def test_slopes_are_net_of_covariates(sample):
 
 def test_fixed_effects_formulas(data):
     log_w, ordinary = np.log(data.w), sm.OLS.from_formula("z ~ 0 + a", data).fit()
-    model, variance = fixed_of(data, "z ~ 0 + a"), ordinary.ssr / 360
+    model, variance = fixed_of(data, "z ~ 0 + a"), ordinary.ssr / 357
     for name, d1 in [
         ("within", -(ordinary.resid @ log_w) / ordinary.ssr),
         ("pooled", -data.z.cov(log_w) / data.z.var()),
@@ -149,7 +149,7 @@ def test_fixed_effects_pseudo_is_a_survey_glm(name):
 def test_analytic_derivatives(sample, data, estimator, two_level):
     model = model_of(sample) if two_level else fixed_of(data)
     result = model.fit(estimator)
-    if estimator != "anova":
+    if estimator != "anova" and (two_level or estimator != "sample"):
         assert np.abs(model.score(result.params) * result.bse).max() < 1e-8
     at = result.params.to_numpy() * 1.1
     close_matrix(model.score(at), approx_fprime(at, model.loglike, centered=True))

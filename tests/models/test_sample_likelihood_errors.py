@@ -62,7 +62,9 @@ class Naive:
         self.first, self.rows, self.groups = np.cumsum(self.m) - self.m, np.ones(len(data)), np.ones(48)
         self.ml = self.maximum(self.groups, self.rows, np.array([1.5, 0.5, 0.3, 0.6]))
         self.pseudo = self.maximum(self.outer, self.w, self.ml)
-        self.bias = self.bias_by_group()
+        self.pairs = np.array(
+            [(j, k) for j, k in zip(*np.triu_indices(len(data), 1), strict=True) if self.g[j] == self.g[k]]
+        ).T
 
     def means(self, values, w):
         return np.add.reduceat(w * values, self.first) / np.add.reduceat(w, self.first)
@@ -77,13 +79,13 @@ class Naive:
         logs = (size - 1) * np.log(params[3]) + np.log(spread)
         return -f @ (logs + squares / params[3] + size * mean**2 / spread) / 2
 
-    def maximum(self, f, w, start, free=(0, 1, 2, 3)):
+    def maximum(self, f, w, start, free=(0, 1, 2, 3), loglike=None):
         """Where the derivatives, taken by a complex step, are zero in the `free` parameters."""
         axes = np.eye(4)[list(free)]
 
         def score(values):
             at = start + (values - axes @ start) @ axes
-            return [self.loglike(at + 1e-30j * axis, f, w).imag * 1e30 for axis in axes]
+            return [(loglike or self.loglike)(at + 1e-30j * axis, f, w).imag * 1e30 for axis in axes]
 
         return start + (optimize.root(score, axes @ start, tol=1e-13).x - axes @ start) @ axes
 
@@ -115,21 +117,16 @@ class Naive:
         b0, d0 = -np.average(log_outer + b1 * y, weights=f), -np.average(log_w + d1 * self.y, weights=each)
         return np.array([b0, b1, d0, d1])
 
-    def bias_by_group(self):
-        """How far the pseudo-likelihood's coefficients move if one group's mean moves by its own bias."""
-        residuals, out = self.y - self.pseudo[0] - self.pseudo[1] * self.x, []
-        x, information = np.column_stack([self.rows, self.x]), 0
-        for group, outer in enumerate(self.outer):
-            r, w, own = (each[self.g == group] for each in (residuals, self.w, x))
-            left_out = [np.average(np.delete(r, i), weights=np.delete(w, i)) for i in range(len(r))]
-            bias = (len(r) - 1) * (np.mean(left_out) - np.average(r, weights=w))
-            precision = outer * np.linalg.inv(self.pseudo[2] + np.diag(self.pseudo[3] / w))
-            information += own.T @ precision @ own
-            out.append(own.T @ precision @ np.full(len(r), bias))
-        return np.array(out) @ np.linalg.inv(information)
+    def pair_loglike(self, params, f, w):
+        (j, k), r, own = self.pairs, self.y - params[0] - params[1] * self.x, params[2] + params[3]
+        m, det = self.m[self.g[j]], own**2 - params[2] ** 2
+        weights = f[self.g[j]] * (m * w[j] * w[k] - (w[j] + w[k]) / 2) / (m - 1)
+        return (
+            -weights @ (np.log(det) + (own * (r[j] ** 2 + r[k] ** 2) - 2 * params[2] * r[j] * r[k]) / det) / 2
+        )
 
     def everything(self, factors, kind, linearised):
-        """Four parameters for each of `ESTIMATORS`, four of selection, and the two biases."""
+        """Four parameters for each of `ESTIMATORS`, four of selection, and four of pairs."""
         f = factors[self.first]
         counts = self.groups if linearised else f
         if linearised:  # coefficients and variances each move with the others held fixed
@@ -141,8 +138,8 @@ class Naive:
         sample, anova = (
             each - [selection[[1, 3]] @ each[2:], 0, 0, 0] for each in (ml, self.anova(f, counts))
         )
-        bias = f @ self.bias / np.average(f, weights=self.outer)
-        return np.concatenate([sample, pseudo, ml, anova, selection, bias])
+        pairwise = self.maximum(f * self.outer, self.w, self.pseudo, loglike=self.pair_loglike)
+        return np.concatenate([sample, pseudo, ml, anova, selection, pairwise])
 
 
 @functools.cache
@@ -159,6 +156,8 @@ def expected(kind="within", replicates=None):
 
 
 def block(estimator):
+    if estimator == "pairwise":
+        return slice(20, 24)
     return slice(4 * ESTIMATORS.index(estimator), 4 * ESTIMATORS.index(estimator) + 4)
 
 
@@ -166,7 +165,7 @@ SELECTION = slice(16, 20)
 CASES = [("within", None), ("pooled", None), ("within", "jackknife")]
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("estimator", [*ESTIMATORS, "pairwise"])
 @pytest.mark.parametrize(("kind", "replicates"), CASES)
 def test_design_covariance(estimator, kind, replicates):
     (params, cov), own = expected(kind, replicates), block(estimator)
@@ -176,7 +175,8 @@ def test_design_covariance(estimator, kind, replicates):
     close(result.selection, params[SELECTION])
     frame, se = result.selection_frame(), np.sqrt(cov.diagonal()[SELECTION])
     close(frame.se, se, 1e-5)
-    close(frame.upper - frame.estimate, stats.t.ppf(0.975, DF) * se, 1e-5)
+    close(frame.upper - frame.estimate, stats.t.ppf(0.975, result.df_resid) * se, 1e-5)
+    assert result.df_resid == DF or estimator == "pairwise"
 
 
 @pytest.mark.parametrize("cov_type", ["design", "fisher"])
@@ -193,26 +193,29 @@ def test_the_comparison_of_estimators(kind, replicates):
     params, cov = expected(kind, replicates)
     table = model_of(replicates).fit(selection=kind).compare_estimators(correction="F")
     close(table.bse[ESTIMATORS].T.to_numpy().ravel(), np.sqrt(cov.diagonal()[:16]), 1e-5)
-    sample, pseudo, bias = (np.eye(2, 22, start) for start in (0, 4, 20))
-    contrast = sample - (pseudo - bias)
+    contrast = np.eye(2, 24) - np.eye(2, 24, 20)
     gap, gap_cov = contrast @ params, contrast @ cov @ contrast.T
     se = np.sqrt(gap_cov.diagonal())
-    close(table["difference"][:2], (sample - pseudo) @ params)
-    close(table["expected"][:2], -bias @ params)
+    close(table["difference"][:2], gap)
+    assert (table["expected"][:2] == 0).all()
     close(table["se"][:2], se, 1e-5)
     close(table["pvalue"][:2], 2 * stats.t.sf(np.abs(gap) / se, DF), 1e-4)
     close(table.test.pvalue, stats.f.sf(gap @ np.linalg.solve(gap_cov, gap) / 2, 2, DF), 1e-4)
 
 
-def test_the_expected_difference_is_the_bias_in_simulation():
-    data = informative_samples.draw(np.random.default_rng(6), rows=5, n_groups=1500)
-    design = sg.SurveyDesign(data, weights="weight", clusters="group")
-    model = sg.SampleLikelihoodVarComp.from_formula(
-        "y ~ 1", data, design=design, groups="group", group_weights="group_weight"
-    )
-    row = model.fit().compare_estimators().iloc[0]
-    assert row["expected"] < -2 * row["se"]  # or the wrong sign could pass
-    close(row["difference"], row["expected"], 0, atol=3 * row["se"])
+def test_the_summary_says_when_selection_is_not_exponential():
+    for exponential in (True, False):
+        data = informative_samples.draw(
+            np.random.default_rng(6), rows=5, n_groups=600, exponential=exponential
+        )
+        options = {
+            "design": sg.SurveyDesign(data, weights="weight", clusters="group"),
+            "group_weights": "group_weight",
+        }
+        model = sg.SampleLikelihoodVarComp.from_formula("y ~ 1", data, groups="group", **options)
+        assert ("rejects the exponential" in str(model.fit().summary())) != exponential
+        pairs = model.fit("pairwise")
+        assert (np.abs(pairs.params - [1, 0.36, 0.64]) < 3 * pairs.bse).all()
 
 
 def test_limits_of_the_variances_and_the_icc():
@@ -305,7 +308,9 @@ def test_one_level_covariance(data, design, estimator, kind):
     def estimate(f):
         weights = f * w if estimator == "pseudo" else f
         coefficients, residuals = regress(z, [one, yes, x], weights)
-        variance = np.average(residuals**2, weights=weights) * (360 / 357 if estimator == "anova" else 1)
+        variance = np.average(residuals**2, weights=weights) * (
+            360 / 357 if estimator in ("anova", "sample") else 1
+        )
         d1 = -regress(np.log(w), [z, one, x] + [yes] * (kind == "within"), f)[0][0]
         coefficients[0] -= d1 * variance * (estimator in ("sample", "anova"))
         return np.array([*coefficients, variance, -np.average(np.log(w) + d1 * z, weights=f), d1])

@@ -193,3 +193,32 @@ def test_a_median_that_is_not_reached(data, design):
             data.assign(y=data.y * (data.failures < 4)), "failures", "y", design=design
         ).quantiles()
     assert pd.isna(found.params.item())
+
+
+def test_times_in_single_precision(data, design):
+    tenths = data.assign(failures=(data.failures / 10).astype("float32"), entry=data.entry / 10)
+    curves = (
+        sg.SurveySurvfunc.from_data(each, "failures", "y", design=design, entry="entry")
+        for each in (tenths, data)
+    )
+    close(*(each.at(times).params for each, times in zip(curves, ([0.3, 0.7], [3, 7]), strict=True)))
+    close(
+        cox(tenths, design).predict_survival(data[:1], 0.3).params,
+        cox(data, design).predict_survival(data[:1], 3).params,
+    )
+
+
+def test_a_baseline_is_a_domain(data, design):
+    data["site"] = np.where(data.district == 3, "alone", np.where(data.stratum == 2, "few", "many"))
+    result = cox(data, design, "x", baseline="site", entry=None)
+    with pytest.warns(sg.SurveyWarning, match="one PSU"):
+        curves = result.predict_survival({"x": 0, "site": ["alone", "few", "many"]}, 4)
+    assert np.isnan(curves.bse).tolist() == [True, False, False]
+    assert curves._df[1:].tolist() == [3, 14]
+
+
+def test_a_gap_in_the_risk_set_of_a_cox_model(data, design):
+    data[["entry", "failures"]] += 10
+    data.loc[0, ["entry", "failures", "y"]] = [0, 1, 1]
+    with pytest.warns(sg.SurveyWarning, match="nobody is at risk"):
+        cox(data, design, baseline=None).predict_survival(data[:1], 13)

@@ -29,4 +29,17 @@ for (design in c("stratified", "three_stage", "raked", "jackknife")) for (ties i
                 control = coxph.control(eps = 1e-11, toler.chol = 1e-12, iter.max = 100))
   add(c(list(kind = "cox", design = design, link = ties), both(m)))
 }
+mixed <- function(m, formula, family, link, random = "1") {
+  g <- VarCorr(m)[[1]]
+  add(list(kind = "mixed", design = "stratified", formula = formula, family = family, link = link, random = random,
+           estimate = num(c(fixef(m), g[upper.tri(g, diag = TRUE)], if (family == "Gaussian") sigma(m)^2)),
+           effects = mat(as.matrix(ranef(m)[[1]]))))
+}
+s$v <- s$z + s$x * (s$district %% 4) / 2
+exact <- list(optimizer = "bobyqa", optCtrl = list(rhoend = 1e-10))
+mixed(lmer(v ~ x + a + (x | district), s, REML = FALSE, control = do.call(lmerControl, exact)), "v ~ x + a", "Gaussian", "identity", "x")
+fine <- do.call(glmerControl, c(exact, tolPwrss = 1e-12))
+for (link in c("logit", "probit"))
+  mixed(glmer(b == "yes" ~ x + (1 | district), s, binomial(link), nAGQ = 25, control = fine), "I(b == 'yes') ~ x", "Binomial", link)
+mixed(glmer(count ~ x + offset(log(expo)) + (1 | district), s, poisson, nAGQ = 25, control = fine), "count ~ x", "Poisson", "log")
 save_json("further", cases)

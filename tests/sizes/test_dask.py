@@ -20,7 +20,7 @@ from surveyglm._numerics import solver
 from tests.estimators import MODELS, NUMBERS
 from tests.helpers import BINOMIAL, MAKERS, STRATIFIED, close, glm, survey
 
-IN_MEMORY_ONLY = ("within", "cox", "fixed_effects", "variance_components")
+IN_MEMORY_ONLY = ("within", "cox", "fixed_effects", "variance_components", "mixed")
 
 
 @pytest.fixture(autouse=True)

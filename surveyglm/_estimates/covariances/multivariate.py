@@ -100,20 +100,25 @@ class PrincipalComponents(Printable):
         )
 
 
+def principal_axes(matrix: Array, standardize: bool) -> tuple[dict[str, Array], Array]:
+    values, vectors = np.linalg.eigh(
+        matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal())) if standardize else matrix
+    )
+    values, vectors = np.where(np.abs(values) < 1e-14 * values[-1], 0, values)[::-1], vectors[:, ::-1]
+    return {"variance": values, "share": values / values.sum()}, vectors * _signed(vectors)
+
+
 def principal_components(levels: Levels, level: str, standardize: bool) -> PrincipalComponents:
-    matrix = levels.matrix(level)
     if standardize:
         levels.check_varying(level)
-        matrix = matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
-    if matrix.trace() <= 0:
+    if levels.matrix(level).trace() <= 0:
         raise SurveyError(f"No variable has any variance at the {level} level.")
-    values, vectors = np.linalg.eigh(matrix)
-    values, vectors, names = values[::-1], vectors[:, ::-1], _numbered("PC", len(values))
-    values = np.where(np.abs(values) < 1e-14 * values[0], 0, values)
-    loadings = pd.DataFrame(vectors * _signed(vectors), levels.names, names)
-    return PrincipalComponents(
-        level, pd.Series(values, names), pd.Series(values / values.sum(), names), loadings
+    (figures, vectors), names = (
+        principal_axes(levels.matrix(level), standardize),
+        _numbered("PC", len(levels.names)),
     )
+    variances, shares = (pd.Series(each, names) for each in figures.values())
+    return PrincipalComponents(level, variances, shares, pd.DataFrame(vectors, levels.names, names))
 
 
 @dataclass(frozen=True, repr=False)
@@ -139,21 +144,28 @@ class CanonicalCorrelations(Printable):
         return Summary(title or "Canonical correlations", [("Level", self.level)], tables, digits=digits)
 
 
+def canonical_axes(matrix: Array, x: list[int], y: list[int]) -> tuple[dict[str, Array], Array]:
+    """The weights of `x` stand above those of `y`."""
+    roots = [
+        linalg.inv(linalg.cholesky(matrix[np.ix_(side, side)], check_finite=False), check_finite=False)
+        for side in (x, y)
+    ]
+    left, values, right = np.linalg.svd(roots[0].T @ matrix[np.ix_(x, y)] @ roots[1], full_matrices=False)
+    weights = roots[0] @ left, roots[1] @ right.T
+    return {"correlation": values}, np.vstack(weights) * _signed(weights[0], np.sqrt(matrix.diagonal()[x]))
+
+
 def canonical_correlations(levels: Levels, level: str, x: list[int], y: list[int]) -> CanonicalCorrelations:
-    matrix, roots = levels.matrix(level), []
     for side in (x, y):
         levels.check_regular(level, side)
-        roots.append(linalg.inv(linalg.cholesky(matrix[np.ix_(side, side)])))
-    left, values, right = np.linalg.svd(roots[0].T @ matrix[np.ix_(x, y)] @ roots[1], full_matrices=False)
-    weights, names = [roots[0] @ left, roots[1] @ right.T], _numbered("CV", len(values))
-    signs = _signed(weights[0], np.sqrt(matrix.diagonal()[x]))
-    frames = [
-        pd.DataFrame(w * signs, [levels.names[j] for j in side], names)
-        for w, side in zip(weights, (x, y), strict=True)
-    ]
+    figures, weights = canonical_axes(levels.matrix(level), x, y)
+    values, names = figures["correlation"], _numbered("CV", weights.shape[1])
+    frame = pd.DataFrame(weights, [levels.names[j] for j in x + y], names)
     if values[0] > 1 + 1e-9:
         levels.check_regular(level, x + y)
-    return CanonicalCorrelations(level, pd.Series(np.minimum(values, 1), names), *frames)
+    return CanonicalCorrelations(
+        level, pd.Series(np.minimum(values, 1), names), frame.iloc[: len(x)], frame.iloc[len(x) :]
+    )
 
 
 @dataclass(frozen=True, repr=False)
@@ -188,22 +200,32 @@ class Discriminants(Printable):
         return Summary(title or "Linear discriminants", [("Level", self.level)], tables, digits=digits)
 
 
-def discriminants(levels: Levels, level: str, codes: Array, classes: pd.Index) -> Discriminants:
-    """Fisher's functions are the canonical variates of the variables against the classes' indicators."""
-    k, part = len(levels.names), levels.parts.value
-    names, weights = (
-        [*levels.names, *(f"{classes.name}={label}" for label in classes[1:])],
-        part.domain.weights,
-    )
+def with_classes(levels: Levels, codes: Array, classes: pd.Index) -> Levels:
+    """The variables, and then the indicators of the classes after the first."""
+    names = [*levels.names, *(f"{classes.name}={label}" for label in classes[1:])]
     indicators = [codes == c for c in range(1, len(classes))]
-    joint = levels.with_variables(names, lambda _: (codes >= 0, [*part.values.T, *indicators]))
-    found = canonical_correlations(joint, level, list(range(k)), list(range(k, len(names))))
-    joint.check_regular(level, np.arange(len(names)))
-    r = found.correlations.set_axis(_numbered("LD", len(found.correlations)))
+    return levels.with_variables(names, lambda part: (codes >= 0, [*part.values.T, *indicators]))
+
+
+def discriminant_axes(matrix: Array, k: int) -> tuple[dict[str, Array], Array]:
+    """Fisher's functions are the canonical variates of the first `k` variables against the indicators."""
+    figures, weights = canonical_axes(matrix, list(range(k)), list(range(k, len(matrix))))
+    r = figures["correlation"]
+    return {"eigenvalue": r**2 / (1 - r**2), "correlation": r}, weights[:k] / np.sqrt(1 - r**2)
+
+
+def discriminants(levels: Levels, level: str, codes: Array, classes: pd.Index) -> Discriminants:
+    k, part, joint = len(levels.names), levels.parts.value, with_classes(levels, codes, classes)
+    for chosen in (range(k), range(k, len(joint.names)), range(len(joint.names))):
+        joint.check_regular(level, list(chosen))
+    figures, coefficients = discriminant_axes(joint.matrix(level), k)
+    names, weights = _numbered("LD", coefficients.shape[1]), part.domain.weights
     means = np.array([np.bincount(codes, weights * row) for row in part.values.T]) / np.bincount(
         codes, weights
     )
-    coefficients = found.x_weights.set_axis(r.index, axis=1) / np.sqrt(1 - r**2)
-    return Discriminants(
-        level, r**2 / (1 - r**2), r, coefficients, pd.DataFrame(means.T + levels.shift, classes, levels.names)
+    values, r = (pd.Series(each, names) for each in figures.values())
+    frames = (
+        pd.DataFrame(coefficients, levels.names, names),
+        pd.DataFrame(means.T + levels.shift, classes, levels.names),
     )
+    return Discriminants(level, values, r, *frames)

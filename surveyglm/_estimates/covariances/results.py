@@ -5,6 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ from ..._design import (
 from ..._formula import builder
 from ..._inference.estimates import Estimates
 from . import multivariate
+from .errors import with_errors
 from .levels import LEVELS, Levels, Measured
 from .multivariate import CanonicalCorrelations, Discriminants, LevelRegression, PrincipalComponents
 from .pairs import correlation, correlations, covariances
@@ -276,6 +278,26 @@ class SurveyCovariance(Printable):
         """Principal components of a level's covariance matrix, or with `standardize` its correlations."""
         return multivariate.principal_components(self._levels, level, standardize)
 
+    def pca_estimates(
+        self, level: str = "total", *, standardize: bool = False, n_components: int | None = None
+    ) -> Estimates:
+        """The variances, shares and loadings of `pca`, with design-based errors."""
+        components, analysis = (
+            list(self.pca(level, standardize=standardize).loadings),
+            partial(multivariate.principal_axes, standardize=standardize),
+        )
+        self._levels.check_varying(level)
+        return with_errors(
+            "Principal components",
+            self._levels,
+            level,
+            analysis,
+            components,
+            list(self._levels.names),
+            n_components,
+            self._all_facts(),
+        )
+
     def _positions(self, names: Any, role: str) -> list[int]:
         asked = columns.names_of(names, role)
         if not asked or not set(asked) <= set(self._levels.names):
@@ -293,8 +315,54 @@ class SurveyCovariance(Printable):
             )
         return multivariate.canonical_correlations(self._levels, level, left, right)
 
+    def cancorr_estimates(
+        self, x: Any, y: Any, level: str = "total", *, n_components: int | None = None
+    ) -> Estimates:
+        """The correlations and weights of `cancorr`, with design-based errors."""
+        found, analysis = (
+            self.cancorr(x, y, level),
+            partial(multivariate.canonical_axes, x=self._positions(x, "x"), y=self._positions(y, "y")),
+        )
+        components, names = list(found.x_weights), [*found.x_weights.index, *found.y_weights.index]
+        self._levels.check_varying(level)
+        return with_errors(
+            "Canonical correlations",
+            self._levels,
+            level,
+            analysis,
+            components,
+            names,
+            n_components,
+            self._all_facts(),
+        )
+
     def discriminant(self, group: Hashable, level: str = "total") -> Discriminants:
         """The linear functions of the variables that best part the classes in the data's column `group`."""
+        levels, codes, classes = self._classified(group)
+        return multivariate.discriminants(levels, level, codes, classes)
+
+    def discriminant_estimates(
+        self, group: Hashable, level: str = "total", *, n_components: int | None = None
+    ) -> Estimates:
+        """The strengths and coefficients of `discriminant`, with design-based errors."""
+        levels, codes, classes = self._classified(group)
+        components = list(multivariate.discriminants(levels, level, codes, classes).coefficients)
+        joint, analysis = (
+            multivariate.with_classes(levels, codes, classes),
+            partial(multivariate.discriminant_axes, k=len(levels.names)),
+        )
+        return with_errors(
+            "Linear discriminants",
+            joint,
+            level,
+            analysis,
+            components,
+            list(levels.names),
+            n_components,
+            self._all_facts(),
+        )
+
+    def _classified(self, group: Hashable) -> tuple[Levels, Array, pd.Index]:
         if self._frame is None:
             raise needs_memory("discriminant()")
         series, levels = columns.column(self._frame, group, "group").iloc[self._rows], self._levels
@@ -310,7 +378,7 @@ class SurveyCovariance(Printable):
             )
         values = (levels.parts.value.values[known] + levels.shift).T[others]
         levels = levels.with_variables([levels.names[j] for j in others], lambda _: (known, values))
-        return multivariate.discriminants(levels, level, codes, classes.rename(group))
+        return levels, codes, classes.rename(group)
 
     def summary(self, *, digits: int = 4, title: str | None = None) -> Summary:
         """Means, each variable's variance and between share, and the correlations at the three levels."""

@@ -6,6 +6,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -179,6 +180,6 @@ def _modified(
     factors = bounds(total_deff(np.where(seen, variances * scale**2, np.nan), np.ones(n)), largest, k, n)
     factors["first-order"] = "the covariance between domains (cov= or diff_deff=)"
     factors["nearly-conservative"] = "a table of proportions"
-    value, own = float(contrasts.effects @ contrasts.effects), None if cov is None else contrasts.eigenvalues
     hypothesis, scaled = f"{hypothesis} (weighting={weighting!r})", weighting in ("se", "srs")
-    return Evidence(hypothesis, "modified", value, k, df, own, factors, scaled=scaled)
+    evidence = replace(contrasts.rao_scott(hypothesis, df), factors=factors, scaled=scaled)
+    return replace(evidence, eigenvalues=None, departures=None) if cov is None else evidence

@@ -302,9 +302,8 @@ class SurveySurvfunc(Survival):
         labels = labels if np.ndim(q) or not self._groups.shape[1] else labels.drop(columns="q")
         counts = np.bincount(curves.histories.group, curves.histories.counts).astype(int)[groups]
         cov = scaled(cov, np.where(np.isnan(se), np.nan, divide(se, spread)))
-        made = self._made(
-            SurvivalQuantiles, "Quantiles of survival", groups, labels, values, cov, counts, notes
-        )
+        title = "Quantiles of survival" if np.ndim(q) else f"Quantile {q:g} of survival"
+        made = self._made(SurvivalQuantiles, title, groups, labels, values, cov, counts, notes)
         made._known_limits = known
         return made
 
@@ -342,7 +341,7 @@ class SurveySurvfunc(Survival):
         )
         hypothesis, df = f"equal hazards across {listing(self._groups)} (log-rank)", self._domain.df
         if statistic == "modified":
-            return correct(found.modified(hypothesis, df), correction)
+            return correct(found.rao_scott(hypothesis, df), correction)
         return correct(found.wald(hypothesis, df, rao_scott_advice("modified")), correction)
 
     def summary(self, alpha: float = 0.05, *, digits: int = 4, title: str | None = None) -> Summary:
@@ -389,16 +388,9 @@ def _gap_notes(curves: Curves, cut: Cut) -> list[str]:
     own = curves.histories
     if own.entry is None:
         return []
-    frame = pd.DataFrame({"group": own.group, "entry": own.entry, "time": own.time}).sort_values(
-        ["group", "entry"]
-    )
-    gaps = frame.entry > frame.groupby("group").time.cummax().groupby(frame.group).shift()
+    gaps = follow_up.with_gaps(own.group, own.entry, own.time)
     ended = pd.Series(curves.steps(own.weights) == 0) & (
         curves.sets.times < curves.follow_up[curves.sets.strata]
     )
-    which = np.isin(np.arange(curves.n_groups), [*frame.group[gaps], *curves.sets.strata[ended]])
-    note = (
-        f"In {cut.where(which)} nobody is at risk for a while before others enter, so the curve after that "
-        "is not identified, and may stick at 0. Start later, by raising entry for all."
-    )
-    return [note] if which.any() else []
+    which = np.isin(np.arange(curves.n_groups), [*gaps, *curves.sets.strata[ended]])
+    return [follow_up.gap_note(cut.where(which))] if which.any() else []

@@ -17,6 +17,7 @@ from ..._numerics.problem import Block, Problem
 from ..._numerics.solution import Solution
 from ..core.fitting import prepare, solve_submodel
 from .inputs import CellSpec
+from .working import resolved
 
 
 @record("cell-details")
@@ -45,6 +46,10 @@ def working_matrix(problem: Problem) -> Array:
 def sensitivity(cells: Cells, problem: Problem, solution: Solution) -> Array:
     """The derivative of the working coefficients with respect to the observed cells."""
     y, eta = cells.observed, working_matrix(problem) @ solution.params
+    if cells.whitener is not None:
+        return solution.bread(
+            (cells.whitener * cells.kernel.slope(eta) @ working_matrix(problem)).T @ cells.whitener
+        )
     with np.errstate(all="ignore"):
         gain = np.where(problem.on_wall(y, eta) | problem.near_edge(y, eta), 0, cells.kernel.gain(eta))
     return solution.bread(working_matrix(problem).T * (cells.weights * gain))
@@ -74,7 +79,9 @@ def submodel(spec: CellSpec, kept: list[int]) -> CellModel:
     cells = spec.rows.more.cells
     problem, _ = cell_problem(cells, spec.rows.matrix[:, kept], [spec.terms.names[j] for j in kept])
     return CellModel(
-        working_matrix(problem), fitted_cells(problem, solve_submodel(problem)), hierarchy(spec, kept)
+        working_matrix(problem),
+        fitted_cells(problem, resolved(cells, problem, solve_submodel(problem))),
+        hierarchy(spec, kept),
     )
 
 

@@ -20,6 +20,7 @@ from ..core.results import NO_COVARIANCE, Fit
 from . import means_inputs, table_inputs
 from .estimation import Details, cell_problem, coefficients_of, fitted_cells
 from .results import CellResults
+from .working import resolved, with_working_cov
 
 
 class CellGLM(GLMModel):
@@ -40,7 +41,7 @@ class CellGLM(GLMModel):
         names, rows = self._spec.terms.names, self._rows
         cells = rows.more.cells
         problem, basis = cell_problem(cells, rows.matrix, names)
-        solution = run_solver(problem, maxiter)
+        solution = resolved(cells, problem, run_solver(problem, maxiter))
         coefficients = coefficients_of(cells, problem, basis, solution, self._sums_to_one)
         coefficients = replace(coefficients, confined=self._spec.confined)
         edge = (cells.kernel.margin(cells.observed) == 0) & (
@@ -155,6 +156,7 @@ class SurveyDomainGLM(CellGLM):
         family: Any = None,
         subset: Any = None,
         domain_weights: str = "share",
+        working_cov: Any = None,
         **keywords: Any,
     ) -> Any:
         """Build the model.
@@ -173,12 +175,23 @@ class SurveyDomainGLM(CellGLM):
         domain_weights : {"share", "sample"}
             Weight each domain by the total sample size times its share of the population, where that is
             known, which gives the coefficients of `SurveyGLM`; or by its own sample size.
+        working_cov : DataFrame, array or callable, optional
+            A covariance of the means to use for :math:`V_m`, which need not be diagonal; or a function that
+            makes one from a Series of fitted means. Errors and tests still come from the design.
         """
         if cls._own_family is not None and family is not None:
             raise SurveyError(f"{cls.__name__} has its own family. To choose one, use SurveyDomainGLM.")
         family = check_family(family) if cls._own_family is None else cls._own_family()
         make = partial(means_inputs.domain_glm, formula, data, design, by, subset, family, domain_weights)
-        return cls._from_spec(cls._specify(make, design, keywords))
+        spec = cls._specify(make, design, keywords)
+        if working_cov is not None:
+            assert spec.rows is not None
+            rows, more = spec.rows, spec.rows.more
+            problem = cell_problem(more.cells, rows.matrix, spec.terms.names)[0]
+            cells = with_working_cov(more.cells, problem, run_solver(problem), rows.index, working_cov)
+            rows = replace(rows, more=replace(more, cells=cells))
+            spec = replace(spec, rows=rows, facts=[*spec.facts, ("Working covariance", "the user's")])
+        return cls._from_spec(spec)
 
 
 class SurveyPoissonQL(SurveyDomainGLM):

@@ -129,9 +129,10 @@ def report_trouble(
         )
     if not solution.converged:
         moving = divide(np.abs(coefficients.basis @ solution.step), root(coefficients.model_variances))
+        moving = np.nan_to_num(moving)
         notes.append(
             f"The fit did not converge in {solution.iterations} iterations: "
-            f"{listing(np.array(names)[moving >= 0.3 * np.nan_to_num(moving).max()])} had not settled. Do "
+            f"{listing(np.array(names)[moving >= 0.3 * moving.max()])} had not settled. Do "
             "not rely on it. Look for rows that are far out or weights that are negative, or raise maxiter."
         )
     for note in notes:

@@ -173,7 +173,8 @@ class SurveyResults:
         spec = self.model._spec
         if spec.coding is None or spec.coding.column_names != spec.terms.names:
             raise SurveyError(
-                "t_test_pairwise needs all columns of a formula, and this model lacks some. Use t_test()."
+                "t_test_pairwise needs all columns of a formula, and no others. Use t_test(), or "
+                "predictive_margins(...).pairwise()."
             )
         found = t_test_pairwise(self, term_name, method=method, alpha=alpha, factor_labels=factor_labels)
         frame, tested = found.result_frame, found.result_frame["P>|t|"].notna()

@@ -32,7 +32,7 @@ class PartialLikelihood(Likelihood):
                 f"{len(block):,} rows by {problem.width:,} columns pass the limit of {_MAX_NUMBERS:,} "
                 "numbers."
             )
-        self.problem, self.efron, self.strata, self.times = problem, efron, block.groups, block.y
+        self.norms, self.efron, self.strata, self.times = problem.norms, efron, block.groups, block.y
         self.x, self.sets = (
             np.asfortranarray(problem.columns(block)),
             RiskSets(block.y, entry, events, block.groups),

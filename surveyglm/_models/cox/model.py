@@ -42,6 +42,9 @@ def _specified(
         & ~columns.incomplete(within)
     )
     made = without_intercept(Matrices.of(build(formula, frame, usable, wide=True)))
+    if made.response.name in frame:
+        times = follow_up.read_times(frame[made.response.name][made.mask], "time").copy()
+        made = replace(made, response=replace(made.response, values=times))
     events = follow_up.read_status(frame[status][made.mask])
     entered = None if entry is None else follow_up.read_times(frame[entry][made.mask], "entry").copy()
     follow_up.check_order(made.response.values, entered, made.response.name)

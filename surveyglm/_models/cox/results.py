@@ -11,6 +11,7 @@ from statsmodels.genmod.families import links
 
 from ..._base import grouping
 from ..._base.arrays import Array, divide
+from ..._base.columns import names_of
 from ..._base.errors import SurveyError, UntestableError, check_choice, warn
 from ..._base.matrix import Matrix, as_array
 from ..._base.parts import one_blas_thread
@@ -18,9 +19,9 @@ from ..._base.summary import format_df
 from ..._design import ByTotals, Estimator
 from ..._design.factored import scaled
 from ..._design.variance import squares_of
-from ..._estimates.domains import crossed
+from ..._estimates.domains import announce, crossed, support_notes
 from ..._estimates.sums import FACTORED_FROM
-from ..._estimates.survival.follow_up import read_asked_times
+from ..._estimates.survival.follow_up import gap_note, read_asked_times, with_gaps
 from ..._estimates.survival.results import MAX_POINTS
 from ..._inference.corrected import CorrectedTest, correct
 from ..._inference.estimates import Estimates
@@ -85,7 +86,7 @@ class PHRegResults(LikelihoodResults):
         check_maximum(solution, "The model")
         if np.isnan(self.params[tested]).any():
             raise UntestableError(
-                f"{label} includes coefficients with no finite estimate. Test the other terms."
+                f"Some coefficients of {label} have no finite estimate. Test the other terms."
             )
         work, equations = self.model._prepared()
         likelihood, unit, df = equations.likelihood, work.unit, self._fit.df
@@ -115,7 +116,7 @@ class PHRegResults(LikelihoodResults):
             f"proportional hazards of {label}",
         )
         if statistic == "modified":
-            return correct(contrasts.modified(hypothesis, df), correction)
+            return correct(contrasts.rao_scott(hypothesis, df), correction)
         return correct(contrasts.wald(hypothesis, df, rao_scott_advice("modified")), correction)
 
     def _linear(self, exog: Any, transform: bool) -> tuple[Any, Array, Any]:
@@ -170,7 +171,14 @@ class PHRegResults(LikelihoodResults):
         )
 
     def _curves(
-        self, title: str, values: Array, index: pd.Index, cov: Any, beyond: Array, notes: Sequence[str]
+        self,
+        title: str,
+        values: Array,
+        index: pd.Index,
+        cov: Any,
+        beyond: Array,
+        notes: Sequence[str],
+        df: Any = np.inf,
     ) -> SurvivalCurves:
         if beyond.any():
             warn("Survival is NaN at times after the last follow-up of a baseline.")
@@ -183,12 +191,21 @@ class PHRegResults(LikelihoodResults):
             title,
             pd.Series(values, index),
             cov,
-            self.df_resid,
+            np.minimum(self.df_resid, df),
             facts,
             dict.fromkeys([*spec.notes, *self._fit.notes, *notes]),
         )
         made._over = list(index.names[:-1]) or None
         return made
+
+    def _gap_notes(self, strata: Array) -> list[str]:
+        rows, labels = self.model._rows, self.model._spec.options.groups
+        gaps = np.intersect1d(with_gaps(rows.more.groups, rows.more.entry, rows.endog), strata)
+        if not gaps.size:
+            return []
+        return announce(
+            [gap_note(grouping.describe_rows(labels.iloc[gaps]) if labels.shape[1] else "the sample")]
+        )
 
     def _is_settled(self, baseline: Baseline, x: Array, strata: Array) -> Array:
         """Which rows' curves stay as they are along the directions in which the fit diverges."""
@@ -245,10 +262,18 @@ class PHRegResults(LikelihoodResults):
         moves = hazard[..., None] * (x @ root[:p])[:, None] + root[p:].reshape(len(strata), m, -1)[places]
         moves *= (survival * risk)[..., None] * (np.nan if np.isnan(found.matrix).any() else 1)
         values = np.where((known & self._is_settled(baseline, x, own))[:, None], survival, np.nan).ravel()
-        rows = frame.index.to_flat_index()
+        rows, notes = frame.index.to_flat_index(), [*found.notes, *self._gap_notes(strata)]
+        df: Any = np.inf
+        if labels.shape[1]:  # a baseline is estimated from its own rows, as a domain is
+            likelihood = baseline.likelihood
+            support = baseline.equations.domain.cell_support(
+                likelihood.parts, lambda b: b.groups, len(labels)
+            )
+            notes += announce(support_notes(labels.iloc[strata], support.among(strata)))
+            moves[support.alone[own]], df = np.nan, np.repeat(support.df[own], m)
         index = pd.MultiIndex.from_product([rows, baseline.times], names=[rows.name or "row", "time"])
         cov = squares_of(moves.reshape(len(values), -1).T, len(values) > FACTORED_FROM)
-        return self._curves("Predicted survival", values, index, cov, beyond[places].ravel(), found.notes)
+        return self._curves("Predicted survival", values, index, cov, beyond[places].ravel(), notes, df)
 
     @one_blas_thread
     def predictive_margins(
@@ -260,6 +285,12 @@ class PHRegResults(LikelihoodResults):
         the baseline. ``contrasts()`` gives differences in survival at each time.
         """
         world, rows = Counterfactuals(self.model), self.model._rows
+        if own := [
+            name for name in names_of(variable, "variable") if name in self.model._choices["baseline"]
+        ]:
+            raise SurveyError(
+                f"{own[0]!r} has baselines of its own, which margins cannot set. Use predict_survival()."
+            )
         labels = value_grid(world, variable, values)
         (baseline, working, beyond), coding, names = (
             self._baseline(None, times),
@@ -290,5 +321,5 @@ class PHRegResults(LikelihoodResults):
             index,
             found.matrix,
             np.tile(beyond.any(axis=0), len(labels)),
-            found.notes,
+            [*found.notes, *self._gap_notes(baseline.strata)],
         )

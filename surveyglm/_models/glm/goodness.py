@@ -99,4 +99,4 @@ def evidence(
     hypothesis = f"the model fits in {np.count_nonzero(scale)} groups of risk"
     if statistic == "wald":
         return found.wald(hypothesis, df, rao_scott_advice("pearson"))
-    return Evidence(hypothesis, "pearson", float(effects @ effects), len(effects), df, found.eigenvalues)
+    return found.rao_scott(hypothesis, df, "pearson")

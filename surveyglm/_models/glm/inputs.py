@@ -128,14 +128,14 @@ def _in_memory(
     )
     rows, options = (
         made.rows(part, known, groups),
-        Options(family, _option(offset), _option(exposure), labels),
+        Options(family, option(offset), option(exposure), labels),
     )
     spec = make_spec(made, Source(Parts(rows), rows.more.domain), options, count_rows(Parts(part)), notes)
     origin = partial(in_memory, rows, part.frame.copy(deep=False), made.mask)
     return replace(spec, rows=rows, labelled=labelled, origin=origin)
 
 
-def _option(value: Any) -> Any:
+def option(value: Any) -> Any:
     return value if isinstance(value, Hashable) else True
 
 

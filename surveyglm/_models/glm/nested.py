@@ -16,7 +16,7 @@ from ..._base.partitions import needs_memory
 from ..._design import Domain
 from ..._inference.coefficients import Coefficients
 from ..._inference.corrections import Evidence
-from ..._inference.hypotheses import eigenvalues
+from ..._inference.hypotheses import Contrasts
 from ..._numerics.conditioning import unseen_directions
 from ..._numerics.linalg import complement, span, vanishing_on
 from ..._numerics.newton import TOLERANCE
@@ -76,19 +76,14 @@ class Larger:
         return null, np.append(embedding @ null.coefficients, null.params[embedding.shape[1] :])
 
     def evidence(self, statistic: str, embedding: Array, hypothesis: str, df: float | None) -> Evidence:
-        value, deffs = (
-            self._deviance(embedding) if statistic == "deviance" else self._score(embedding, hypothesis)
-        )
-        return Evidence(hypothesis, statistic, value, len(deffs), df, deffs)
-
-    def _deviance(self, embedding: Array) -> tuple[float, Array]:
-        """The difference in deviance, with design effects at the larger model's fit."""
-        deffs, problem = (
-            self.coefficients.contrasts(self.constraints(embedding)).eigenvalues,
-            self.work.problem,
-        )
+        if statistic == "score":
+            return self._score(embedding, hypothesis).rao_scott(hypothesis, df, statistic)
+        # The difference in deviance, with design effects at the larger model's fit.
+        contrasts, problem = self.coefficients.contrasts(self.constraints(embedding)), self.work.problem
         gap = problem.deviance(self._null(problem, embedding, _DEVIANCE_TOLERANCE)[1]) - self.deviance
-        return max(gap, 0) / self.work.dispersion(self.solution), deffs
+        return contrasts.rao_scott(
+            hypothesis, df, statistic, max(gap, 0) / self.work.dispersion(self.solution)
+        )
 
     def _at_null(self, problem: Problem, embedding: Array) -> tuple[Solution, Solution, Array]:
         """The smaller model's fit, the larger one there, and its added directions, of unit information."""
@@ -100,7 +95,7 @@ class Larger:
         check_maximum(at, "The larger model")
         return null, at, at.root @ complement(at.root.T @ at.information @ embedding @ null.root)
 
-    def _score(self, embedding: Array, hypothesis: str) -> tuple[float, Array]:
+    def _score(self, embedding: Array, hypothesis: str) -> Contrasts:
         """The model's own score statistic, with design effects at the smaller model's fit.
 
         Rows that the smaller model fits on an edge say nothing, and take their constraints with them.
@@ -128,7 +123,7 @@ class Larger:
             total[: used.width] - (0 if at.centers is None else at.centers.T @ total[used.width :])
         )
         covariance = work.domain.covariance(work.totals(at, lambda totals: tested.T @ totals, effects, used))
-        return float(effects @ effects), eigenvalues(covariance.matrix)
+        return Contrasts(effects, covariance.matrix)
 
 
 def spanning(problem: Problem, columns: Callable[[Block], Array]) -> Array | None:
@@ -166,7 +161,7 @@ def columns_on_rows_of(large: GLMSpec, small: GLMSpec) -> Callable[[Rows[GLMRows
     if identify_family(large.options.family) != identify_family(small.options.family):
         raise _differ("family")
     if large.options.choices != small.options.choices:
-        raise _differ("link, base or ties")
+        raise _differ("link, base, ties, baseline, random effects or estimator")
     if large.rows is None or small.rows is None:
         return _from_formula(large, small)
     outer, inner = large.rows.more, small.rows.more

@@ -38,6 +38,9 @@ class Options:
     levels: pd.Series | None = None
     columns: Terms | None = None
     choices: dict[str, Any] | None = None
+    # For a mixed model: the labels of its groups, and the coding of its random effects.
+    members: pd.DataFrame | None = None
+    random: Coding | None = None
 
 
 @record("glm-rows")

@@ -95,7 +95,7 @@ def groups_of(labels: pd.DataFrame, frame: pd.DataFrame, role: str) -> Array:
     asked = pd.DataFrame({name: columns.plain(columns.column(frame, name, role)) for name in labels})
     found = grouping.as_index(labels).get_indexer(grouping.as_index(asked))
     if (unknown := (found < 0) & ~columns.incomplete(asked)).any():
-        what = "intercept" if role == "within" else role
+        what = role if role == "baseline" else "intercept"
         raise SurveyError(
             f"No {what} was fitted for {grouping.describe_rows(asked[unknown].drop_duplicates())}."
         )

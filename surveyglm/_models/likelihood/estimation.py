@@ -6,13 +6,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from ..._base.arrays import Array
 from ..._base.errors import SurveyError, UntestableError
 from ..._base.matrix import Matrix
 from ..._base.records import record
 from ..._design import AnyDomain, ByTotals, Covariance, Estimator, Replicates
-from ..._inference.hypotheses import eigenvalues
+from ..._inference.hypotheses import Contrasts
 from ..._numerics.likelihood import Likelihood, maximize, refit
 from ..._numerics.linalg import complement, span
 from ..._numerics.newton import MAX_ITERATIONS
@@ -30,8 +31,14 @@ class Details:
     solution: Solution
     value: float
 
+    # For a mixed model: the points of its quadrature, its groups' effects, and the df of its variances'
+    # errors.
+    n_points: int | None = None
+    effects: pd.DataFrame | None = None
+    variance_df: Array | None = None
+
     def without_rows(self) -> Details:
-        return self
+        return replace(self, effects=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,16 +92,30 @@ class Equations:
 
         return replace(self.totals(solution.params, solution.bread, solution.params), replicate=replicate)
 
-    def covariances(self, solution: Solution) -> tuple[Covariance, Array]:
-        """The design's, and that of a simple random sample of as many rows."""
+    def covariances(
+        self, solution: Solution, report: Callable[[Array], tuple[Array, Array]] | None = None
+    ) -> tuple[Covariance, Array]:
+        """The design's, and that of a simple random sample of as many rows.
+
+        They are of the parameters, or of what `report` makes of them beside its Jacobian.
+        """
         counts: list[int] = []
         estimator, likelihood, n = self.estimator(solution, counts), self.likelihood, self.domain.n
+        jacobian, own = np.eye(likelihood.width), estimator
+        if report is not None:
+            values, jacobian = report(solution.params)
+            estimator = replace(
+                own,
+                estimate=values,
+                transform=lambda totals: jacobian @ own.transform(totals),
+                replicate=lambda batch: np.array([report(each)[0] for each in own.replicate(batch)]),
+            )
         covariance, scores = with_held_note(self.domain.covariance(estimator), counts), estimator.scores
         meat = likelihood.parts.sum(
             lambda b: scores(b).gram(b.w), estimator.stored or estimator.width, estimator.width**2 // 4 + 256
         )
         meat = likelihood.gathered(likelihood.gathered(meat).T)
-        return covariance, solution.bread(solution.bread(meat).T) * n / max(n - 1, 1)
+        return covariance, jacobian @ solution.bread(solution.bread(meat).T) @ jacobian.T * n / max(n - 1, 1)
 
     def null(self, embedding: Array) -> Details:
         found = self.solve(2 * MAX_ITERATIONS, embedding)
@@ -106,7 +127,7 @@ class Equations:
         check_maximum(full.solution, "The larger model")
         return max(2 * (full.value - self.null(embedding).value), 0.0)
 
-    def score(self, embedding: Array) -> tuple[float, Array]:
+    def score(self, embedding: Array) -> Contrasts:
         """The model's own score statistic, with its design effects at the smaller model's fit."""
         null, likelihood = self.null(embedding).solution, self.likelihood
         _, gradient, information, sizes = likelihood.sum(lambda b: likelihood.terms(b, b.w, null.params))
@@ -129,4 +150,4 @@ class Equations:
         covariance = self.domain.covariance(
             self.totals(null.params, lambda totals: tested.T @ totals, effects)
         )
-        return float(effects @ effects), eigenvalues(covariance.matrix)
+        return Contrasts(effects, covariance.matrix)

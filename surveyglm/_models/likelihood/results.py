@@ -89,17 +89,17 @@ class LikelihoodResults(SurveyResults, LikelihoodModelResults):
             return self._wald(padded, hypothesis)
         embedding = vanishing_on(constraints.T, 1 / sizes)
         if statistic == "score":
-            value, deffs = equations.score(embedding)
-        else:
-            deffs = coefficients.contrasts(padded).eigenvalues
-            value = equations.deviance(self._fit.details, embedding)
-        return Evidence(hypothesis, statistic, value, len(deffs), self._fit.df, deffs)
+            return equations.score(embedding).rao_scott(hypothesis, self._fit.df, statistic)
+        contrasts = coefficients.contrasts(padded)
+        return contrasts.rao_scott(
+            hypothesis, self._fit.df, statistic, equations.deviance(self._fit.details, embedding)
+        )
 
     @staticmethod
     def _sizes(equations: Equations) -> Array:
         """The length of each working parameter's column."""
         likelihood: Any = equations.likelihood
-        return np.abs(likelihood.embedding(np.diag(likelihood.problem.norms))).sum(axis=0)
+        return np.abs(likelihood.embedding(np.diag(likelihood.norms))).sum(axis=0)
 
     @one_blas_thread
     def compare(

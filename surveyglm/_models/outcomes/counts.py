@@ -15,6 +15,7 @@ from ..._base.arrays import Array, divide
 from ..._base.errors import warn
 from ..._inference.coefficients import Coefficients
 from ..._numerics.indices import Indices
+from ..._numerics.likelihood import maximize
 from ..._numerics.problem import Block, Problem
 from ..core.fitting import run_solver
 from ..core.keywords import REQUIRED
@@ -53,7 +54,7 @@ class NegativeBinomial(Indices):
 
     def __init__(self, problem: Problem, first: Array) -> None:
         super().__init__(problem, 1, len(first) - problem.width)
-        self.first = first
+        self.first, self.logs = first, slice(problem.width, None)
 
     def start(self) -> Array:
         return self.first
@@ -182,9 +183,12 @@ class SurveyNegativeBinomial(RowModel):
             if poisson.diverging.size
             else poisson.params
         )
-        return NegativeBinomial(
-            problem, np.append(first, np.log(excess / size)) if excess > 1e-10 * size else first
-        )
+        if excess > 1e-10 * size:
+            return NegativeBinomial(problem, np.append(first, np.log(excess / size)))
+        # Poisson's is then a maximum. If it fits a large count closely, there may be a higher one.
+        plain, spread = NegativeBinomial(problem, first), NegativeBinomial(problem, np.append(first, 0.0))
+        here, there = maximize(plain), maximize(spread, max_iterations=15)
+        return spread if here and there and there[1] > here[1] + 1e-9 * abs(here[1]) else plain
 
     def _basis(self, columns: Array) -> Array:
         return linalg.block_diag(columns, 1.0)

@@ -119,6 +119,8 @@ class SurveyMNLogit(RowModel):
             The level with which the others are compared. By default it is the first that has rows.
         """
         spec = cls._specify(partial(with_levels, formula, data, design, subset), design, keywords)
+        if "Treatment" in spec.response:
+            raise SurveyError(f"{spec.response} cannot set the level to compare with. Pass it as base=.")
         levels = spec.options.levels.tolist()
         base = levels[0] if base is None else own_form(base, levels)
         if base not in levels:

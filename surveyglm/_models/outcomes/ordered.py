@@ -99,7 +99,7 @@ class OrderedResults(PredictingResults):
         if statistic == "wald":
             advice = "Test one term at a time, or use statistic='modified'."
             return correct(contrasts.wald(hypothesis, self._fit.df, advice), correction)
-        return correct(contrasts.modified(hypothesis, self._fit.df), correction)
+        return correct(contrasts.rao_scott(hypothesis, self._fit.df), correction)
 
 
 class SurveyOrderedModel(RowModel):

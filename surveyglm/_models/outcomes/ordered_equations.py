@@ -41,7 +41,7 @@ def _softplus(t: Array) -> Array:
 
 
 def _rate(t: Array) -> Array:
-    return np.exp(np.clip(t, -700, 300))
+    return np.exp(np.clip(t, -700, 200))
 
 
 LAWS = {
@@ -57,7 +57,7 @@ LAWS = {
     "cloglog": Law(
         families.links.CLogLog(),
         lambda low, high: np.log(-np.expm1(_rate(high) * np.expm1(low - high))) - _rate(low),
-        lambda t: np.clip(t, -700, 300) - _rate(t),
+        lambda t: np.clip(t, -700, 200) - _rate(t),
         lambda t: 1 - _rate(t),
     ),
 }

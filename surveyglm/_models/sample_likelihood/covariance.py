@@ -36,7 +36,7 @@ def model_covariance(sample: Sample, settings: Settings, found: Estimate) -> Arr
         Likelihood(sample.sums, np.ones(len(sample.sums.size)), params),
         free_parameters(params),
     )
-    information = likelihood.information(expected=settings.estimator in ("pseudo", "anova"))
+    information = likelihood.information(expected=settings.estimator in ("pseudo", "anova", "pairwise"))
     cov = np.zeros(information.shape)
     cov[np.ix_(free, free)] = inverse(information[np.ix_(free, free)])
     back = shift_matrix(sample, -found.slopes)

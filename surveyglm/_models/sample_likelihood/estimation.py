@@ -1,4 +1,4 @@
-"""The four estimators under informative sampling, each with its influence values.
+"""The estimators under informative sampling, each with its influence values.
 
 The units are the groups, or in the one-level model the rows. Every estimator takes a multiplicity for
 each unit, which is 1 but in a replicate.
@@ -13,12 +13,15 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ..._base.arrays import Array, unit_of
+from ..._base.arrays import Array
 from ..._numerics import selection
+from ..._numerics.likelihood import maximize
 from ..._numerics.linalg import conditioning_basis, span
+from ..._numerics.normal_groups import InterceptPairs, NormalRows
 from ..._numerics.selection import Value
-from ..._numerics.two_level import GroupSums, Likelihood, Profile
+from ..._numerics.two_level import DegenerateError, GroupSums, Likelihood, Profile
 from ..core.fitting import naming_collinear
+from ..core.two_stage import scaled_weights
 from .inputs import SelectionSpec, Settings
 
 
@@ -97,17 +100,20 @@ class Sample:
             return GroupSums.of(self.values, self.groups, self.p)
         return GroupSums(np.ones(len(self.groups)), self.values.T, None, self.p)
 
+    @cached_property
+    def pairs(self) -> InterceptPairs:
+        assert self.weights is not None and self.group_weights is not None
+        ones = np.ones((1, len(self.groups)))
+        rows = NormalRows(self.values[:-1], np.zeros(self.p), ones, np.eye(1), self.groups, self.weights)
+        return InterceptPairs(rows, self.group_weights)
+
     def weighted(self, settings: Settings) -> tuple[GroupSums, Array]:
         """The sums and unit weights of the estimator's own likelihood."""
         if settings.estimator != "pseudo":
             return self.sums, np.ones(len(self.sums.size))
         if settings.scaling not in self._weighted:
             assert self.weights is not None
-            w, groups = self.weights, self.groups
-            if settings.scaling != "none":
-                w = w / unit_of(w)
-                top, bottom = (None, w) if settings.scaling == "size" else (w, w * w)
-                w = w * (np.bincount(groups, top) / np.bincount(groups, bottom))[groups]
+            w, groups = scaled_weights(self.weights, self.groups, settings.scaling), self.groups
             sums = GroupSums.of(self.values[:-1], groups, self.p, w) if self.two_level else self.sums
             outer = w if self.group_weights is None else self.group_weights
             self._weighted[settings.scaling] = sums, outer / outer.mean()
@@ -158,11 +164,15 @@ def estimate(
     sums, weights = sample.weighted(settings)
     multiplicity = np.ones(len(weights)) if multiplicity is None else multiplicity
     notes: list[str] = []
-    if settings.estimator == "anova":
+    # With a mean for each cell, the likelihood's variance is too small by one part in its rows, and the shift
+    # too.
+    if settings.estimator == "anova" or (settings.estimator == "sample" and not sample.two_level):
         params, influence = _anova(sample, multiplicity, notes)
     else:
-        params, influence = _maximize(
-            sample, sums, weights * multiplicity, settings.estimator == "pseudo", start
+        params, influence = (
+            _pairwise(sample, multiplicity)
+            if settings.estimator == "pairwise"
+            else _maximize(sample, sums, weights * multiplicity, settings.estimator == "pseudo", start)
         )
         if sample.two_level and params[-2] == 0:
             notes.append("The group variance is on its boundary at zero, so it has no standard error.")
@@ -194,6 +204,16 @@ def _maximize(
     influence = np.zeros((len(weights), p + 2))
     influence[:, free] = likelihood.scores()[:, free] @ inverse(information[np.ix_(free, free)])
     return params, influence
+
+
+def _pairwise(sample: Sample, multiplicity: Array) -> tuple[Array, Array]:
+    pairs = sample.pairs
+    found = maximize(pairs, parts=pairs.under(multiplicity))
+    if found is None or not found[0].converged or found[0].diverging.size:
+        raise DegenerateError
+    params, jacobian = pairs.natural(found[0].params)
+    jacobian[-2], params[-2] = (jacobian[-2], params[-2]) if params[-2] > 1e-12 * params[-1] else (0, 0)
+    return params, pairs.scores(pairs.parts.value, found[0].params).dense @ found[0].bread(jacobian.T)
 
 
 def inverse(information: Array) -> Array:
@@ -239,11 +259,18 @@ def _selection(
         return [unknown] * 4, [zero, zero]
     response = sums.residual(-sample.offset)
     if not sample.two_level:
-        d0, d1 = selection.row_selection(sums, weights, response, sample.covariates if pooled else None, True)
+        d0, d1 = selection.row_selection(
+            sums,
+            weights,
+            response,
+            sample.covariates if pooled else None,
+            True,
+            None if pooled else sample.groups,
+        )
         return [unknown, unknown, d0, d1], [zero, d1]
     assert sample.group_weights is not None
     d0, d1 = selection.row_selection(sums, weights, response, None, pooled)
-    first = selection.group_selection(sums, weights, response, np.log(sample.group_weights))
+    first = selection.group_selection(sums, weights, response, np.log(sample.group_weights), group_var)
     if group_var.estimate == 0:
         notes.append(
             "Without a group variance b1 is not identified. It is NaN, and the first stage shifts nothing."
@@ -255,9 +282,11 @@ def _selection(
             "The first-stage shift is taken from the covariance of log weights and group means."
         )
         return [unknown, unknown, d0, d1], [first.tilt / group_var, d1]
-    if first.slope.estimate != 0 and first.spread < group_var.estimate / 3:
+    is_shifted = settings.estimator in ("sample", "anova")
+    if is_shifted and first.slope.estimate != 0 and first.spread < group_var.estimate / 2:
         notes.append(
             "Net of covariates and sampling error the group means differ little, so b1 is poorly "
-            "determined. Compare with 'pseudo'."
+            "determined. The shift is taken from the covariance of log weights and group means. Compare with "
+            "'pairwise'."
         )
     return [first.intercept, first.slope, d0, d1], [first.slope, d1]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..._base import columns, grouping
 from ..._base.arrays import Array
-from ..._base.errors import SurveyError, counted, listing
+from ..._base.errors import SurveyError
 from ..._base.parts import Parts
 from ..._base.records import record
 from ..._base.summary import row_facts
@@ -18,6 +18,7 @@ from ..._design import Domain, Located, group_reader, locate
 from ..._formula import Built, build
 from ..core.confined import Responses, doubtful_levels
 from ..core.model import Rows, Spec
+from ..core.two_stage import check_groups, group_fact, read_group_weights
 
 _MAX_SUMS = 300_000_000
 
@@ -124,41 +125,16 @@ def two_level(
     built = build(formula, frame, keep & ~columns.incomplete(by))
     domain = domain.restrict(built.mask)
     codes, labels = grouping.read_groups(by, built.mask)
-    if len(labels) < 2 or len(labels) == domain.n:
-        raise SurveyError(
-            f"There are {counted(len(labels), 'group')} in {counted(domain.n, 'row')}. Two variances need "
-            "at least two groups, and some group of more than one row."
-        )
+    check_groups(len(labels), domain.n)
     if len(labels) * (built.exog.shape[1] + 2) ** 2 > _MAX_SUMS:
         raise SurveyError(
             f"{len(labels):,} groups by {built.exog.shape[1]:,} coefficients pass the limit on memory. Use "
             "fewer terms."
         )
     weights = (
-        None if group_weights is None else _group_weights(frame, group_weights, built.mask, codes, labels)
+        None if group_weights is None else read_group_weights(frame, group_weights, built.mask, codes, labels)
     )
     more = SelectionRows(domain, codes, labels, weights)
-    sizes = np.bincount(codes)
-    facts = [
-        ("Groups", f"{len(labels):,}, by {listing(by.columns)}, of {sizes.min():,} to {sizes.max():,} rows")
-    ]
+    facts = [group_fact(codes, labels)]
     df = more.domain.of_groups(codes, len(labels)).df
     return _spec(built, frame, keep, domain, more, df, facts, Settings("ml" if weights is None else "sample"))
-
-
-def _group_weights(frame: pd.DataFrame, name: Any, mask: Array, codes: Array, labels: pd.DataFrame) -> Array:
-    values = columns.numbers(columns.column(frame, name, "group_weights"), "group_weights")[mask]
-    columns.check_finite(values, name, "group_weights")
-    if (values <= 0).any():
-        raise SurveyError(
-            f"group_weights: column {name!r} is zero or negative in "
-            f"{counted(int((values <= 0).sum()), 'row')}."
-        )
-    each = values[grouping.one_row_each(codes, len(labels))]
-    varies = np.bincount(codes, np.abs(values - each[codes]) > 1e-9 * values) > 0
-    if varies.any():
-        raise SurveyError(
-            f"group_weights: column {name!r} varies within {grouping.describe_rows(labels[varies])}. It must "
-            "be the weight of the group itself, the same in all of its rows."
-        )
-    return each

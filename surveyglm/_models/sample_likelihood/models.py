@@ -21,14 +21,16 @@ from ..._numerics.two_level import DegenerateError, Likelihood
 from ..core.keywords import FIT, REQUIRED, check_keywords
 from ..core.model import SurveyModel
 from ..core.results import Fit
+from ..core.two_stage import DEGENERATE, SCALINGS, check_conditional_weights, pairs_df, variance_df
 from ..core.wrapper import LikelihoodWrapper
 from . import inputs
+from .comparison import size_notes
 from .covariance import COV_TYPES, model_covariance, sampling_covariance
 from .estimation import Estimate, Sample, estimate, shift_matrix
 from .inputs import SelectionSpec, Settings
 from .results import Details, SampleLikelihoodResults, VarCompResults, group_effects
 
-ESTIMATORS = ("sample", "ml", "pseudo", "anova")
+ESTIMATORS = ("sample", "ml", "pseudo", "anova", "pairwise")
 
 
 class SampleLikelihoodModel(SurveyModel, LikelihoodModel):
@@ -68,14 +70,15 @@ class SampleLikelihoodModel(SurveyModel, LikelihoodModel):
         try:
             yield
         except (DegenerateError, np.linalg.LinAlgError):
-            raise SurveyError(
-                "The variances cannot be estimated: the formula fits the response exactly (within groups), "
-                "or takes up all differences between groups. Drop terms, or use larger groups."
-            ) from None
+            raise SurveyError(DEGENERATE) from None
 
     def _estimate(self, settings: Settings) -> Estimate:
         sample = self._sample
-        if sample.weights is None and settings.estimator in ("sample", "pseudo"):
+        if settings.estimator == "pairwise" and not sample.two_level:
+            raise SurveyError(
+                "estimator='pairwise' needs groups. With one level, 'pseudo' needs no model of selection."
+            )
+        if sample.weights is None and settings.estimator in ("sample", "pseudo", "pairwise"):
             raise SurveyError(
                 f"estimator={settings.estimator!r} needs group_weights, to split the design's weight into "
                 "its two stages. Without them only 'ml' and 'anova' can be fitted."
@@ -85,29 +88,13 @@ class SampleLikelihoodModel(SurveyModel, LikelihoodModel):
                 f"estimator={settings.estimator!r} corrects the intercept for selection, and the formula "
                 "has none. Add it, or use 'pseudo'."
             )
-        if (
-            sample.two_level
-            and sample.weights is not None
-            and (settings.estimator, settings.scaling) == ("pseudo", "none")
-        ):
-            self._check_conditional_weights(sample.weights, settings)
+        if sample.group_weights is not None and sample.weights is not None:
+            stages = sample.weights, sample.groups, sample.group_weights
+            check_conditional_weights(*stages, settings.estimator, settings.scaling)
         with self._explaining():
             if sample.values[-2] @ sample.values[-2] <= 1e-26 * (self._rows.endog @ self._rows.endog):
                 raise DegenerateError
             return estimate(sample, settings)
-
-    def _check_conditional_weights(self, weights: Array, settings: Settings) -> None:
-        if np.mean(weights < 0.9) > 0.1:
-            message = (
-                f"The conditional weights (the design's weight over group_weights) are well under 1 in "
-                f"{np.mean(weights < 0.9):.0%} of the rows, down to {weights.min():.3g}. So they are no "
-                "inverse probabilities, and the unscaled pseudo-likelihood depends on their scale. Give the "
-                "design the overall weight and group_weights that of the group, or use scaling='size'."
-            )
-            sums, outer = self._sample.weighted(settings)
-            if outer @ (sums.size - 1) <= 0:
-                raise SurveyError(message)
-            warn(message)
 
     def fit(
         self,
@@ -125,10 +112,11 @@ class SampleLikelihoodModel(SurveyModel, LikelihoodModel):
 
         Parameters
         ----------
-        estimator : {"sample", "ml", "pseudo", "anova"}
+        estimator : {"sample", "ml", "pseudo", "anova", "pairwise"}
             The two-step sample likelihood; unweighted maximum likelihood, which ignores selection; the
-            weighted pseudo-likelihood; or moment estimates of the variances with generalised least squares,
-            shifted as the first is.
+            weighted pseudo-likelihood; moment estimates of the variances with generalised least squares,
+            shifted as the first is; or with two levels the weighted likelihood of pairs, which needs no model
+            of selection.
         cov_type : {"design", "fisher", "bootstrap", "two-stage-bootstrap"}
             Over the design's PSUs and strata, with the noise in the selection slopes; the inverse
             information, which holds those slopes fixed; a bootstrap of PSUs; or one of PSUs and then rows,
@@ -148,9 +136,17 @@ class SampleLikelihoodModel(SurveyModel, LikelihoodModel):
         check_choice("estimator", estimator, ESTIMATORS)
         check_choice("cov_type", cov_type, COV_TYPES)
         check_choice("selection", selection, ("within", "pooled"))
-        check_choice("scaling", scaling, ("none", "size", "effective"))
+        check_choice("scaling", scaling, SCALINGS)
         settings = Settings(estimator, selection, scaling)
-        return self._fit(settings, cov_type, self._inference_df(df), n_replicates, seed)
+        own, sample = self._inference_df(df), self._sample
+        if (
+            estimator == "pairwise"
+            and df == "design"
+            and sample.weights is not None
+            and sample.group_weights is not None
+        ):
+            own = pairs_df(sample.weights, sample.groups, sample.group_weights, own)
+        return self._fit(settings, cov_type, own, n_replicates, seed)
 
     def _fit(
         self,
@@ -162,11 +158,12 @@ class SampleLikelihoodModel(SurveyModel, LikelihoodModel):
     ) -> Any:
         found, sample, kept = self._estimate(settings), self._sample, self._kept
         notes = list(found.notes)
-        if (cov_type, settings.estimator) == ("fisher", "pseudo"):
+        if cov_type == "fisher" and settings.estimator in ("pseudo", "pairwise"):
             notes.append(
-                "cov_type='fisher' ignores the weights, so it understates the errors of 'pseudo'. Use "
-                "'design'."
+                "cov_type='fisher' ignores the weights, so it understates the errors of "
+                f"{settings.estimator!r}. Use 'design'."
             )
+        notes += size_notes(sample, found) if settings.estimator in ("sample", "anova") else []
         for note in notes:
             warn(note)
         with self._explaining():
@@ -179,9 +176,12 @@ class SampleLikelihoodModel(SurveyModel, LikelihoodModel):
             theta, self._basis, cov, covariance_root(reference), np.zeros((len(kept), 0)), self._spec.confined
         )
         effects = group_effects(sample, settings, found, self._rows.more.labels)
-        llf = self._likelihood(found.in_sample(sample), settings).value()
+        peak = found if sample.two_level else estimate(sample, replace(settings, estimator="ml"))
+        llf = self._likelihood(peak.in_sample(sample), settings).value()
         again = n_replicates, int(seed) if isinstance(seed, int | np.integer) else 0
         details = Details(cov_type, found.params[-4:], sampling.matrix[-4:, -4:], llf, effects, *again)
+        if settings.estimator == "pairwise":
+            details = replace(details, variance_df=variance_df(found.influence[:, -6:-4]))
         # Like statsmodels' MixedLM, the model's own likelihood is now that of its latest fit.
         self._spec = replace(self._spec, options=settings)
         fit = Fit(

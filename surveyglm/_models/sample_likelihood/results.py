@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,8 +14,9 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from ..._base import grouping
 from ..._base.arrays import Array, root
-from ..._base.errors import SurveyError, check_choice, listing
+from ..._base.errors import SurveyError, check_choice, listing, reworded
 from ..._base.records import record
+from ..._base.summary import p_equals
 from ..._inference import intervals
 from ..._inference.corrected import CorrectedTest, correct
 from ..._inference.estimates import level_caption
@@ -26,6 +29,7 @@ from .inputs import Settings
 _SELECTION = ["b0", "b1", "d0", "d1"]
 _LABELS = {
     "sample": "two-step sample likelihood",
+    "pairwise": "weighted likelihood of pairs",
     "ml": "unweighted maximum likelihood",
     "pseudo": "pseudo-likelihood",
     "anova": "ANOVA with generalised least squares",
@@ -35,7 +39,11 @@ _LABELS = {
 @record("selection-details")
 @dataclass(frozen=True, eq=False)
 class Details:
-    """`n_replicates` and `seed` serve the bootstraps of the smaller models in a table of tests."""
+    """`n_replicates` and `seed` serve the bootstraps of the smaller models in a table of tests.
+
+    `variance_df` may lower the df of the variances' limits. `check` keeps the summary's notes on the model of
+    selection once the rows are gone.
+    """
 
     cov_type: str
     selection: Array
@@ -44,6 +52,8 @@ class Details:
     group_effects: pd.Series | None
     n_replicates: int | None = None
     seed: int = 0
+    variance_df: Array | None = None
+    check: list[str] | None = None
 
     def without_rows(self) -> Details:
         return replace(self, group_effects=None)
@@ -100,6 +110,10 @@ class SampleLikelihoodResults(SurveyResults, LikelihoodModelResults):
 
     def _limits(self, alpha: float) -> Array:
         bounds, variances = super()._limits(alpha), self.params[self._p :]
+        if (own := self._fit.details.variance_df) is not None:
+            bounds[self._p :] = intervals.log_limits(
+                variances, self._se[self._p :], np.minimum(own, self.df_resid), alpha
+            )
         bounds[self._p :, 0][variances == 0] = 0
         return bounds
 
@@ -161,12 +175,31 @@ class SampleLikelihoodResults(SurveyResults, LikelihoodModelResults):
         )
 
     def compare_estimators(self, *, correction: str | None = None) -> EstimatorComparison:
-        """All four estimators in one table, with a design-based test of ``"sample"`` against ``"pseudo"``.
+        """All estimators in one table, with a design-based test of ``"sample"`` against a yardstick.
 
-        Both estimate the population's coefficients, but the first only if selection is exponential, so a
-        small p-value speaks against that model.
+        That is ``"pairwise"``, or with one level ``"pseudo"``. Both estimate the population's coefficients,
+        but the first only if selection is exponential, so a small p-value speaks against that model.
         """
         return compare_estimators(self.model, self._settings, self._fit.df, correction)
+
+    @cached_property
+    def _check(self) -> list[str]:
+        if self._settings.estimator != "sample" or self.model._spec.rows is None:
+            return self._fit.details.check or []
+        with reworded(lambda message: None), contextlib.suppress(SurveyError):
+            test = compare_estimators(self.model, self._settings, self._fit.df, None, only_test=True).test
+            if test is not None and test.pvalue < 0.05:
+                instead = "pairwise" if self.model._sample.two_level else "pseudo"
+                return [
+                    "compare_estimators() rejects the exponential model of selection "
+                    f"({p_equals(test.pvalue)}), so these estimates may be biased. Use estimator={instead!r}."
+                ]
+        return []
+
+    def remove_data(self) -> None:
+        """Drop every row. Coefficients, Wald tests, `summary` and `predict` on new data still work."""
+        self._fit = replace(self._fit, details=replace(self._fit.details, check=self._check))
+        super().remove_data()
 
     def test_terms(
         self, terms: str | Sequence[str], *, statistic: str = "wald", correction: str | None = None
@@ -233,7 +266,7 @@ class SampleLikelihoodResults(SurveyResults, LikelihoodModelResults):
             notes.append(
                 "These estimates ignore selection. They describe the population only if b1 and d1 are zero."
             )
-        return facts, tables, notes
+        return facts, tables, [*notes, *self._check]
 
 
 class VarCompResults(SampleLikelihoodResults):

@@ -1,0 +1,1 @@
+"""Two-level models with random slopes, or with a binary or count response."""
