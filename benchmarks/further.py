@@ -121,7 +121,34 @@ def outcomes(rng, df):
     return out
 
 
-STUDIES = {"descriptive": descriptive, "outcomes": outcomes}
+def adjustments(rng, df):
+    """Response depends on g, as the outcome does. Weights are raked to two margins, and then trimmed."""
+    data, _, noise = sample(rng, df)
+    data["h"], data["y"] = data.x > 0, data.x + data.g - 1 + noise()
+    data["answered"] = special.ndtr(noise()) < 0.55 + 0.15 * data.g
+    data["other"] = np.digitize(noise(), [-0.4, 0.4])
+    shares = np.diff(special.ndtr([-np.inf, -0.4, 0.4, np.inf]))
+    margins = {"h": {False: 500, True: 500}, "other": dict(enumerate(1000 * shares))}
+    design, out = sg.SurveyDesign(data, weights="w", strata="stratum", clusters="psu"), {}
+    for name, start, how in [
+        ("classes, linearised", design, {"by": "g"}),
+        ("propensity, linearised", design, {"formula": "C(g) + x"}),
+        ("classes, BRR", design.to_replicates("brr"), {"by": "g"}),
+    ]:
+        made = (
+            start.adjust_nonresponse("answered", **how)
+            .rake(margins)
+            .trim(upper=2.5 * 1000 / data.answered.sum())
+        )
+        out["Covered", f"Mean: {name}"] = covers(
+            sg.DomainMeans.from_data(data, "y", design=made).conf_int().iloc[0], 0
+        )
+        totals = sg.DomainTotals.from_data(data, None, "g", design=made)
+        out["Covered", f"Count of a group: {name}"] = covers(totals.conf_int().iloc[0], 1000 * shares[0])
+    return out
+
+
+STUDIES = {"descriptive": descriptive, "outcomes": outcomes, "adjustments": adjustments}
 
 
 def main():

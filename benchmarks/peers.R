@@ -13,6 +13,12 @@ task <- switch(arguments[1],
   table = function() svychisq(~a + b, design())$p.value,
   log_linear = function() deviance(svyloglin(~(a + b + c + d)^2, design())),
   means = function() SE(svyby(~z, ~dom, design(), svymean))[1],
+  raking = function() {
+    totals <- lapply(c("a", "b", "c", "d", "grade"), function(name) {
+      t <- tapply(data$w, data[[name]], sum); t <- t * seq(1, 1.3, length.out = length(t)); (t * sum(data$w) / sum(t))[-1]
+    })
+    weights(calibrate(design(), ~a + b + c + d + factor(grade), unname(c(sum(data$w), unlist(totals))), calfun = "raking", bounds = c(0.7, 1.3)))[1]
+  },
   slopes = function() fixef(lmer(v ~ x0 + x1 + x2 + (x0 | psu), data, REML = FALSE))[2],
   mixed_logit = function() fixef(glmer(y ~ x0 + x1 + x2 + (1 | psu), data, binomial, nAGQ = 7))[2],
   mixed = function() as.data.frame(VarCorr(lmer(z ~ x0 + x1 + x2 + (1 | psu), data, REML = FALSE)))$vcov[1])

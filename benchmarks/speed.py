@@ -40,6 +40,7 @@ TIMED = {
     "medians": ("200 medians with limits", 1_000_000, ["svy"]),
     "counties": ("9,429 domain means", 1_000_000, []),
     "covariance": ("10 variables, three levels", 1_000_000, ["numpy.cov"]),
+    "raking": ("Bounded raking to five margins", 1_000_000, ["R"]),
     "mixed": ("Variance components, slowest estimator", 200_000, ["R"]),
     "slopes": ("Random slopes", 200_000, ["R"]),
     "mixed_logit": ("Two-level logit, 7 points", 200_000, ["R"]),

@@ -121,6 +121,13 @@ def mixed(data, estimator="ml"):
     )
 
 
+def raking(data):
+    margins = {name: data.w.groupby(data[name]).sum() for name in ["a", "b", "c", "d", "grade"]}
+    tilted = {name: totals * np.linspace(1, 1.3, len(totals)) for name, totals in margins.items()}
+    scaled = {name: totals * data.w.sum() / totals.sum() for name, totals in tilted.items()}
+    return design(data).rake(scaled, bounds=(0.7, 1.3)).weights.iloc[0]
+
+
 def _two_level(formula, data, **options):
     model = sg.SurveyMixedGLM.from_formula(formula, data, design=design(data), groups="psu", **options)
     return model.fit("ml", n_points=7).params["x0"]

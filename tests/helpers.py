@@ -55,6 +55,12 @@ MAKERS = {
     "other": _shipped("other", scale=0.3),
     "sdr_calibrated": lambda data: _shipped("sdr")(data).calibrate("b + x", [7500, 3500, 300]),
     "sdr_raked": lambda data: _shipped("sdr")(data).rake(MARGINS),
+    "adjusted": lambda data: (
+        _plain()(data.assign(answered=(data.person > 1) | (data.ssu > 1)))
+        .adjust_nonresponse("answered", by="b")
+        .trim(upper=45)
+        .rake(MARGINS, bounds=(0.3, 2))
+    ),
     "generated_brr": lambda data: _plain(strata="pair")(data).to_replicates("brr", fay=0.5),
     "generated_bootstrap": lambda data: _plain()(data).to_replicates("bootstrap", n_replicates=60, seed=1),
 }

@@ -35,7 +35,7 @@ def test_every_estimator_on_every_design(data, name, maker):
     with warnings.catch_warnings():
         # With 23 groups, a replicate may find no group variance and so no b1.
         warnings.filterwarnings("ignore", ".*gave no estimate" if name == "variance_components" else "$^")
-        if name == "log_linear" and ("poststratified" in maker or "raked" in maker):
+        if name == "log_linear" and (maker == "adjusted" or "poststratified" in maker or "raked" in maker):
             assert MODELS[name](data, design).test_fit().pvalue > 0  # the margin of a is fixed
             return
         filtered, masked = NUMBERS[name](data[data.c > 1], design), NUMBERS[name](data, design, "c > 1")

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import linalg, sparse
@@ -11,11 +12,38 @@ from scipy import linalg, sparse
 from .._base.arrays import Array, divide
 from .._base.errors import SurveyError, listing
 from .._base.records import record
+from .distances import TOLERANCE, Bounds, Distance, Equations
 from .estimator import Rows
 from .factored import scale_rows
 
-_TOLERANCE = 1e-12
 _MAX_SWEEPS = 2000
+
+
+class Adjustment(Protocol):
+    """A rule that makes new weights from old ones, in the sample and again in each replicate.
+
+    `copies` says how often a replicate counts each row. It is None in the sample, and unless `counts_copies`.
+    """
+
+    @property
+    def label(self) -> str: ...
+
+    @property
+    def variables(self) -> tuple[Any, ...]: ...
+
+    @property
+    def totals(self) -> Array:
+        """One for each equation whose sampling variation the errors reflect."""
+
+    @property
+    def counts_copies(self) -> bool: ...
+
+    def apply(self, weights: Array) -> Calibration: ...
+
+    def fit(self, weights: Array, where: str = "", copies: Array | None = None) -> Array: ...
+
+    def adjusted(self, weights: Array, coefficients: Array, rows: Rows, copies: Array | None = None) -> Array:
+        """The new weights of `rows`, for each row of `weights` and of `coefficients`."""
 
 
 def conflict_error(names: str, where: str) -> SurveyError:
@@ -35,7 +63,9 @@ class Controls:
     pattern, matrix
         The controls of row i are row ``pattern[i]`` of the sparse `matrix`.
     margins : tuple of int
-        For raking, how many indicator columns each margin has. Empty for linear calibration.
+        For raking, how many indicator columns each margin has. Empty for a formula.
+    method, bounds
+        As for `Design.calibrate`. Margins are always raked.
     """
 
     label: str
@@ -45,17 +75,52 @@ class Controls:
     matrix: Any
     totals: Array
     margins: tuple[int, ...] = ()
+    method: str = "linear"
+    bounds: Bounds | None = None
+    counts_copies = False
+
+    def within(self, method: str, bounds: Bounds | None) -> Controls:
+        label = self.label + f" by {method}" * (method != "linear" and not self.margins)
+        made = replace(self, method=method, bounds=bounds)
+        return replace(made, label=label if bounds is None else f"{label}, factors {made._range}")
+
+    @property
+    def _range(self) -> str:
+        return f"from {round(self.distance.low, 9):g} to {self.distance.high:g}"
+
+    @property
+    def distance(self) -> Distance:
+        return Distance("raking" if self.margins else self.method, *(self.bounds or ()))
+
+    def on_rows(self, rows: Array) -> Controls:
+        return replace(self, pattern=self.pattern[rows])
 
     def apply(self, weights: Array) -> Calibration:
-        after = weights * self.factors(self.fit(weights)[None], slice(0, len(weights)))[0]
-        return Calibration(self, weights, after)
+        return Calibration(
+            self, weights, self.adjusted(weights, self.fit(weights)[None], slice(0, len(weights)))[0]
+        )
 
-    def factors(self, coefficients: Array, rows: Rows) -> Array:
-        """What multiplies the weights of `rows`, for each row of `coefficients`."""
-        linear = (self.matrix[self.pattern[rows]] @ coefficients.T).T
-        return np.exp(linear) if self.margins else 1 + linear
+    def adjusted(self, weights: Array, coefficients: Array, rows: Rows, copies: Array | None = None) -> Array:
+        return weights * self._by_row(lambda linear: self.distance(linear)[0], coefficients, rows)
 
-    def fit(self, weights: Array, where: str = "") -> Array:
+    def _by_row(self, function: Callable[[Array], Array], coefficients: Array, rows: Rows) -> Array:
+        """A function of the linear predictors of `rows`, for each row of `coefficients`."""
+        pattern = self.pattern[rows]
+        if self.matrix.shape[0] < len(pattern):
+            return function(self.matrix @ coefficients.T).T.take(pattern, axis=1)
+        return function(self.matrix[pattern] @ coefficients.T).T
+
+    def miss(self, weights: Array) -> float:
+        """The largest gap between a total and what these weights give, as a share of the total."""
+        mass = self.mass(weights)
+        sizes = np.where(
+            self.matrix.min(axis=0).toarray().ravel() < 0,
+            abs(self.matrix).T @ np.abs(mass),
+            np.abs(self.totals),
+        )
+        return float(divide(np.abs(self.matrix.T @ mass - self.totals), sizes).max())
+
+    def fit(self, weights: Array, where: str = "", copies: Array | None = None) -> Array:
         """The coefficients with which `weights` meet the totals. `where` goes into any error."""
         mass = self.mass(weights)
         empty = (abs(self.matrix).T @ np.abs(mass) == 0) & (self.totals != 0)
@@ -64,7 +129,39 @@ class Controls:
                 f"The sample is empty{where} for {self._name(empty)}, so no weights can meet the total. "
                 "Merge it with a neighbouring category."
             )
-        return self._rake(mass, where) if self.margins else self._regress(mass, where)
+        if self.bounds is None and (self.margins or self.method == "linear"):
+            return self._rake(mass, where) if self.margins else self._regress(mass, where)
+        equations = self._equations(self.distance, mass, self.totals)
+        coefficients, gaps = equations.solution()
+        if not np.abs(gaps).max() <= 1e-9:
+            raise self._unmet(equations, gaps, where)
+        return coefficients
+
+    def _equations(self, distance: Distance, mass: Array, totals: Array) -> Equations:
+        sizes = np.abs(totals) + abs(self.matrix).T @ np.abs(mass)
+        return Equations(distance, self.matrix, mass, totals, self.solve, sizes)
+
+    def _unmet(self, equations: Equations, gaps: Array, where: str) -> SurveyError:
+        self._regress(
+            equations.mass, where
+        )  # which tells totals that conflict from bounds that are too tight
+        limits = "Positive weights" if self.bounds is None else f"Factors {self._range}"
+        remedy = (
+            "Widen the bounds, m" if self.bounds else "M"
+        ) + "erge sparse categories, or drop a control."
+        needed = divide(self.totals, self.matrix.T @ equations.mass)
+        for j in np.argsort(-np.abs(needed - 1))[:50]:
+            if any(equations.is_out_of_reach(sign * (np.arange(len(gaps)) == j)) for sign in (1.0, -1.0)):
+                alone = f", which needs a mean factor of {needed[j]:.4g}" * bool(
+                    self.matrix[:, [j]].min() >= 0
+                )
+                return SurveyError(
+                    f"{limits} cannot meet the total of {self.names[j]}{where}{alone}. {remedy}"
+                )
+        worst = self._name(~(np.abs(gaps) < 0.3 * np.abs(gaps).max()))
+        return SurveyError(
+            f"{limits} cannot meet the totals of {worst} together with the others{where}. {remedy}"
+        )
 
     def mass(self, weights: Array) -> Array:
         return np.bincount(self.pattern, weights, minlength=self.matrix.shape[0])
@@ -82,7 +179,7 @@ class Controls:
         size = np.abs(self.totals) + abs(self.matrix).T @ np.abs(mass)
         for _ in range(6):  # later rounds refine what rounding left
             gap = self.totals - self.matrix.T @ (mass * (1 + self.matrix @ coefficients))
-            if (np.abs(gap) <= _TOLERANCE * size).all():
+            if (np.abs(gap) <= TOLERANCE * size).all():
                 break
             coefficients += self.solve(mass, gap[:, None])[:, 0]
         unmet = np.abs(gap) > 1e-9 * size
@@ -102,7 +199,7 @@ class Controls:
                     step[low:high] = np.log(self.totals[low:high] / current)
                 mass *= np.exp(step)[level]
             coefficients += step
-            if np.abs(step).max() <= _TOLERANCE:
+            if np.abs(step).max() <= TOLERANCE:
                 return coefficients
             if not np.isfinite(step).all():
                 break
@@ -118,16 +215,16 @@ class Controls:
 @record("calibration")
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """One calibration, with the weights before and after it."""
+    """One `Adjustment`, with the weights before and after it, and its part in linearised errors."""
 
-    controls: Controls
+    controls: Any
     before: Array
     after: Array
 
     def on_rows(self, rows: Array, shares: Array) -> Calibration:
         """The calibration of other rows, each of which has a share of the weight of one of these."""
-        controls = replace(self.controls, pattern=self.controls.pattern[rows])
-        return Calibration(controls, self.before[rows] * shares, self.after[rows] * shares)
+        before, after = self.before[rows] * shares, self.after[rows] * shares
+        return replace(self, controls=self.controls.on_rows(rows), before=before, after=after)
 
     def weighted(self, rows: Rows) -> Any:
         """The controls times the calibrated weights."""

@@ -7,17 +7,19 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._base import columns
 from .._base.arrays import Array
-from .._base.errors import SurveyError, check_choice, warn
+from .._base.errors import SurveyError, check_choice, counted, listing, warn
 from .._base.partitions import is_dask, needs_memory, shape_of
 from . import replicate_columns
 from .design import Design, Names
+from .domain import Domain
 from .linearization import Linearization
 from .replicate_columns import read_main_weights
 from .replication import FileWeights, Replication
-from .resampling import generate, make_recipe
+from .resampling import by_zones, generate, make_recipe
 from .spread import Layout
 from .stages import SINGLE_PSU_RULES, read_stage_strata, read_stages, weights_from_fractions
 
@@ -129,8 +131,11 @@ class SurveyDesign(Design):
             raise needs_memory("Resampling single rows", "Name the clusters, or use this design as it is")
         if any((stage.reach * (1 - stage.fraction)).any() for stage in self._plan.stages[1:]):
             warn("Replicates reflect the first stage only, and leave out the variance of the later stages.")
+        return self._replicated(generate(self._plan, recipe))
+
+    def _replicated(self, plan: Replication) -> ReplicateDesign:
         made = object.__new__(ReplicateDesign)
-        vars(made).update(vars(self), _plan=generate(self._plan, recipe))
+        vars(made).update(vars(self), _plan=plan)
         return made
 
 
@@ -172,6 +177,8 @@ class ReplicateDesign(Design):
     >>> sg.ReplicateDesign(data, weights="w", replicates="r", method="jk1").df
     2
     """
+
+    _plan: Replication
 
     def __init__(
         self,
@@ -215,6 +222,62 @@ class ReplicateDesign(Design):
                 source=FileWeights(()),
                 signature_unit=plan.typical_signature,
             )
+
+    @classmethod
+    def from_zones(
+        cls, data: Any, *, weights: Hashable, zone: Hashable, half: Hashable, both: bool = False
+    ) -> ReplicateDesign:
+        """The paired jackknife of TIMSS and PIRLS, whose files have zones in place of replicate weights.
+
+        Parameters
+        ----------
+        data, weights
+            As for `ReplicateDesign`.
+        zone, half : name
+            ``JKZONE`` and ``JKREP``. A zone's replicate doubles its rows whose `half` is 1, and drops those
+            at 0.
+        both : bool
+            Whether each zone has a second replicate that does the reverse. The squares are then halved.
+        """
+        pairs = SurveyDesign(data, weights=weights, strata=zone, clusters=half, single_psu="center")
+        halves = columns.try_numbers(pairs._frame[half])
+        if halves is None or not np.isin(halves, (0, 1)).all():
+            raise SurveyError(
+                f"half: column {half!r} must be 0 or 1, and holds {listing(pairs._frame[half].unique())}."
+            )
+        if alone := int(pairs._plan.stages[0].lonely.sum()):
+            warn(
+                f"One half is missing from {counted(alone, 'zone')}, which makes errors too large. If you "
+                "filtered the data, build the design on all rows."
+            )
+        return pairs._replicated(
+            by_zones(replace(pairs._plan, single_psu="center" if alone else "error"), halves, both)
+        )
+
+    @property
+    def replicate_weights(self) -> pd.DataFrame:
+        """Each replicate's weights after all adjustments, in columns ``rep1``, ``rep2`` and so on.
+
+        Publish them with `weights` and `replicate_settings`. For a Dask DataFrame they are one too.
+        """
+        layout, plan, names = self._layout, self._plan, [f"rep{r + 1}" for r in range(len(self._plan.scales))]
+
+        def frame(domain: Any, index: pd.Index) -> pd.DataFrame:
+            values = domain.plan.read(slice(0, len(names)), domain.rows) * (domain.weights != 0)
+            return pd.DataFrame(values.T, index, names)
+
+        if layout is None:
+            return frame(Domain(plan), self._frame.index)
+        return self._dask[[*layout.names, *layout.replicates] or list(self._dask.columns[:1])].map_partitions(
+            lambda part: frame(layout.domain(plan, part), part.index), meta=dict.fromkeys(names, float)
+        )
+
+    @property
+    def replicate_settings(self) -> dict[str, Any]:
+        """The arguments with which `ReplicateDesign` reads `replicate_weights` back."""
+        scales = self._plan.scales
+        each = {"scale": 1.0, "rscales": scales.tolist()} if np.ptp(scales) else {"scale": float(scales[0])}
+        return {"replicates": "rep", "method": "other", **each, "center": self._plan.center, "df": self.df}
 
 
 def _check_some(weights: Array, name: Hashable) -> Array:

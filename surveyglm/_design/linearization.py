@@ -14,7 +14,7 @@ from .._base.arrays import Array, cell_matrix, divide, mapped_covariance, merged
 from .._base.grouping import compact
 from .._base.parts import add
 from .._base.records import record
-from .calibration import Calibration, Controls
+from .calibration import Adjustment, Calibration
 from .estimator import Covariance, Estimator, Outside, Rows, Support, length, touching
 from .factored import Factored
 from .stages import NOTHING_TO_AVERAGE, Averaging, Stage, first_stage
@@ -41,7 +41,7 @@ class Linearization:
         """The strata and stages behind this plan."""
         return self
 
-    def calibrated(self, controls: Controls) -> Linearization:
+    def calibrated(self, controls: Adjustment) -> Linearization:
         return replace(self, calibrations=(*self.calibrations, controls.apply(self.weights)))
 
     def uncalibrated(self) -> Linearization:

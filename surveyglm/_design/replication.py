@@ -17,7 +17,7 @@ from .._base.parts import Largest, Parts
 from .._base.progress import progress_bar
 from .._base.records import record
 from .._base.replicates import Replicates
-from .calibration import Calibration, Controls
+from .calibration import Adjustment, Calibration
 from .estimator import SAME_HOME, ByTotals, Covariance, Estimator, Outside, Rows, Support
 from .linearization import Linearization
 from .variance import squares_of
@@ -101,17 +101,22 @@ class Replication:
 
     def read(self, replicates: slice, rows: Rows) -> Array:
         weights = self.source.read(replicates, rows)
+        copies = self._copies(weights, rows, [step.controls for step in self.calibrations])
         for step, coefficients in zip(self.calibrations, self.coefficients, strict=True):
-            weights *= step.controls.factors(coefficients[replicates], rows)
+            weights = step.controls.adjusted(weights, coefficients[replicates], rows, copies)
         return weights
 
-    def calibrated(self, controls: Controls) -> Replication:
+    def _copies(self, weights: Array, rows: Rows, rules: list[Adjustment]) -> Array | None:
+        return divide(weights, self.base_weights[rows]) if any(rule.counts_copies for rule in rules) else None
+
+    def calibrated(self, controls: Adjustment) -> Replication:
         step, everyone, fitted = controls.apply(self.weights), slice(0, len(self.weights)), []
         with progress_bar(len(self.scales), "Calibrating replicates") as bar:
             for r in range(len(self.scales)):
                 # A row without a main weight is outside the sample, whatever its replicate weights.
                 weights = self.read(slice(r, r + 1), everyone)[0] * (self.weights != 0)
-                fitted.append(controls.fit(weights, f" in replicate {r + 1}"))
+                copies = self._copies(self.source.read(slice(r, r + 1), everyone)[0], everyone, [controls])
+                fitted.append(controls.fit(weights, f" in replicate {r + 1}", copies))
                 bar.update()
         return replace(
             self, calibrations=(*self.calibrations, step), coefficients=(*self.coefficients, np.array(fitted))

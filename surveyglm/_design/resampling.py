@@ -115,6 +115,20 @@ def generate(plan: Linearization, recipe: Recipe) -> Replication:
     return made
 
 
+def by_zones(plan: Linearization, halves: Array, both: bool) -> Replication:
+    """A replicate for each stratum, which doubles its half 1; if `both`, then the same for half 0."""
+    stage = plan.stages[0]
+    side = np.zeros(len(stage.pool))
+    side[stage.unit] = 2 * halves - 1
+    _check_size((1 + both) * len(stage.size), stage)
+    moves = (stage.pool == np.arange(len(stage.size))[:, None]) * side
+    factors = 1 + (np.vstack([moves, -moves]) if both else moves)
+    source = PSUFactors(plan.base_weights, stage, factors)
+    return Replication(
+        plan.base_weights, source, np.full(len(factors), 1 / (1 + both)), "jk2", structure=plan
+    )
+
+
 def _jackknife(weights: Array, stage: Stage, spread: Array, recipe: Recipe) -> tuple[Source, Array]:
     dropped = np.flatnonzero(spread[stage.pool])
     if len(dropped) > MAX_REPLICATES:

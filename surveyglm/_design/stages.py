@@ -252,7 +252,7 @@ def _fractions(values: Array, are_fractions: bool, size: Array, pools: _Pools, n
 def _lonely_error(stage: Stage, depth: int, pools: _Pools) -> SurveyError:
     what = "one PSU" if depth == 0 else f"one unit of stage {depth + 1}"
     return SurveyError(
-        f"A variance cannot be estimated from {what}, as in {pools.describe(stage.lonely)}. Merge such "
-        "strata with similar ones, or pass single_psu='certainty', 'center' or 'average'. If you filtered "
-        "the data, build the design on all rows and filter afterwards."
+        f"A variance cannot be estimated from {what}, as in {pools.describe(stage.lonely)}. Pass "
+        "single_psu='certainty', 'center' or 'average'; collapse_strata() can then merge such strata with "
+        "their neighbours. If you filtered the data, build the design on all rows and filter afterwards."
     )

@@ -14,7 +14,7 @@ from .._base import columns, grouping
 from .._base.arrays import Array, divide, last_digit
 from .._base.errors import SurveyError, counted, listing, warn
 from .._base.labels import own_form
-from .._formula import MAX_COLUMNS, Terms, build
+from .._formula import MAX_COLUMNS, Coding, Terms, build
 from .._numerics.linalg import column_norms, is_well_conditioned, redundant, takes_part, triangle
 from .calibration import Controls, conflict_error
 
@@ -101,15 +101,30 @@ def _check_gap(earlier: _Margin, later: _Margin, codes: list[Array]) -> str | No
     return seen if gap.max() > 1e-6 else None
 
 
-def regression_controls(frame: pd.DataFrame, weights: Array, formula: str, totals: Any) -> Controls:
+def formula_controls(
+    frame: pd.DataFrame, weights: Array, formula: str, role: str, totals: Any = None
+) -> Controls:
+    """The columns of a formula. For calibration they come with `totals`."""
     weighted = weights != 0
     built = build(formula, frame, weighted, response=False)
     lost = int(weighted.sum() - built.mask.sum())
     if lost:
-        raise SurveyError(
-            f"calibrate: {formula!r} has missing values in {counted(lost, 'row')}. Impute them."
-        )
-    names = built.coding.column_names
+        raise SurveyError(f"{role}: {formula!r} has missing values in {counted(lost, 'row')}. Impute them.")
+    names, pattern = built.coding.column_names, np.maximum(np.cumsum(built.mask) - 1, 0)
+    values = _read_totals(totals, built.coding) if role == "calibrate" else built.exog.sum(axis=0)
+    kept, matrix, values = _well_conditioned(built.exog, values, names)
+    return Controls(
+        f"calibrated to {formula}",
+        tuple(built.coding.variables),
+        kept,
+        pattern,
+        sparse.csr_array(matrix),
+        values,
+    )
+
+
+def _read_totals(totals: Any, coding: Coding) -> Array:
+    names = coding.column_names
     if isinstance(totals, Mapping | pd.Series):
         given = dict(totals)
         if set(given) != set(names):
@@ -118,13 +133,11 @@ def regression_controls(frame: pd.DataFrame, weights: Array, formula: str, total
             )
         totals = [given[name] for name in names]
     else:
-        _check_order(built.coding.terms)
+        _check_order(coding.terms)
     values = _finite(totals, "calibrate")
     if values.shape != (len(names),):
         raise SurveyError(f"calibrate: give one total for each of {listing(names, 30)}.")
-    pattern, label = np.maximum(np.cumsum(built.mask) - 1, 0), f"calibrated to {formula}"
-    kept, matrix, values = _well_conditioned(built.exog, values, names)
-    return Controls(label, tuple(built.coding.variables), kept, pattern, sparse.csr_array(matrix), values)
+    return values
 
 
 def _check_order(terms: Terms) -> None:
@@ -186,7 +199,7 @@ def _margin(frame: pd.DataFrame, weights: Array, names: list[Hashable], totals: 
     if len(given) < len(totals):
         raise SurveyError(f"{role}: a level is given twice.")
     weighted = weights != 0
-    found, levels = _categories(frame, weighted, names)
+    found, levels = categories(frame, weighted, names)
     keys = list(levels.itertuples(index=False, name=None))
     known = [grouping.encode(series)[1].tolist() for _, series in levels.items()]
     given = {_as_levels(key, known): value for key, value in given.items()}
@@ -223,7 +236,7 @@ def _as_levels(key: tuple[Any, ...], levels: list[list[Any]]) -> tuple[Any, ...]
     return tuple(own_form(label, own) for label, own in zip(key, levels, strict=True))
 
 
-def _categories(frame: pd.DataFrame, keep: Array, names: list[Hashable]) -> tuple[Array, pd.DataFrame]:
+def categories(frame: pd.DataFrame, keep: Array, names: list[Hashable]) -> tuple[Array, pd.DataFrame]:
     chosen = pd.DataFrame({name: columns.column(frame, name, "by") for name in names})[keep]
     for name, series in chosen.items():
         absent = int(columns.missing(series).sum())

@@ -46,6 +46,8 @@ class Scores:
             )
         self.slopes: dict[int, Array] = {}
         for j in reversed(range(len(calibrations))):  # the chain rule undoes the last calibration first
+            if not len(calibrations[j].controls.totals):  # its factors are taken as fixed
+                continue
 
             def moments(at: Any, block: Any, j: int = j) -> Array:
                 return dense(at.plan.calibrations[j].regressors(at.rows).T @ block)

@@ -51,6 +51,10 @@ class Likelihood:
     def start(self) -> Array:
         raise NotImplementedError
 
+    def other_starts(self) -> list[Array]:
+        """Where else to climb from, if there may be several maxima."""
+        return []
+
     def terms(self, block: Any, weights: Array, params: Array) -> tuple[float, Array, Array, Array]:
         """A block's log-likelihood, gradient and information, and that diagonal before any of it cancels."""
         raise NotImplementedError

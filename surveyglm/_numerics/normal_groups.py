@@ -46,9 +46,10 @@ class _Normal(GroupLikelihood):
         self.extent = np.append(sizes / np.sqrt(self.spread), np.ones(len(self.lower[0]) + 1))
         super().__init__(outer, domain)
 
-    def start(self) -> Array:
+    def start(self, size: float = 0.47) -> Array:
+        """A round `size` could let a shortened step land exactly on 0, which is always stationary."""
         return np.concatenate(
-            [self.rows.offset, 0.5 * np.eye(self.q)[self.lower], [np.log(self.spread / 1.25)]]
+            [self.rows.offset, size * np.eye(self.q)[self.lower], [np.log(self.spread / (1 + size**2))]]
         )
 
     def _split(self, params: Array) -> tuple[Array, Array, float]:
@@ -77,6 +78,10 @@ class RandomSlopes(_Normal):
         )
         self.size, self.zz, self.zx = sums.size, moments[:, :q, :q].copy(), moments[:, :q, q:].copy()
         self.xx = moments[:, q:, q:].copy()
+
+    def other_starts(self) -> list[Array]:
+        """With few groups, a maximum with small effects can stand beside one with large ones."""
+        return [self.start(size) for size in (0.1, 2.5, 15)] if len(self.outer) <= 200 else []
 
     def _inverse(self, lower: Array) -> tuple[Array, Array]:
         inner = np.eye(self.q) + lower.T @ self.zz @ lower

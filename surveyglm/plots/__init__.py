@@ -1,6 +1,6 @@
 """Pictures of results. Each function takes ``ax`` and returns the figure. They need matplotlib."""
 
-from ._distributions import boxplot, histogram
+from ._distributions import boxplot, histogram, weights
 from ._intervals import coefficients, design_effects, domain_means, eigenvalues, interaction, margins
 from ._mosaic import mosaic
 from ._scatter import selection, within_between
@@ -18,5 +18,6 @@ __all__ = [
     "mosaic",
     "selection",
     "survival",
+    "weights",
     "within_between",
 ]

@@ -1,4 +1,4 @@
-"""Pictures of a variable's weighted distribution."""
+"""Pictures of a variable's weighted distribution, and of the weights' own."""
 
 from __future__ import annotations
 
@@ -10,11 +10,12 @@ import numpy as np
 from .._base import columns, grouping
 from .._base.errors import SurveyError
 from .._base.parts import Largest
+from .._design.design import Design
 from .._estimates.domains import Cut
 from .._estimates.observing import observe
 from .._estimates.quantiles.distribution import Distribution
 from .._estimates.sums import Values
-from ._canvas import BLUE, COLORS, axes, row_axes, text
+from ._canvas import BLUE, COLORS, axes, expect, legend_above, row_axes, text
 
 
 def _cut(
@@ -99,4 +100,34 @@ def boxplot(
         xlabel=text(f"{variable}: weighted quartiles, and 5th and 95th percentiles", 56),
         ylabel=text(tuple(cut.labels.columns), 20),
     )
+    return ax.figure
+
+
+def weights(design: Any, *, ax: Any = None) -> Any:
+    """How a design's weights are spread, before its first adjustment and after its last.
+
+    Rows without a weight are left out. The scale is logarithmic unless a weight is negative.
+    """
+    expect(design, Design, "a design")
+    parts, count = design._domain()[0], 1 + bool(design._plan.calibrations)
+
+    def used(part: Any) -> list[Any]:
+        return [each[each != 0] for each in (part.weights, part.plan.base_weights)[:count]]
+
+    low, high = parts.reduce(
+        lambda part: Largest([(sign * np.concatenate(used(part))).max(initial=-np.inf) for sign in (-1, 1)])
+    ).value * np.array([-1, 1])
+    edges = np.geomspace(low / 1.02, high * 1.02, 41) if low > 0 else np.linspace(low, high, 41)
+    ax, counts = (
+        axes(ax),
+        parts.reduce(lambda part: np.array([np.histogram(each, edges)[0] for each in used(part)])),
+    )
+    if count > 1:
+        ax.stairs(counts[1], edges, fill=True, color="#D0D0D0", label="Before")
+    ax.stairs(counts[0], edges, fill=count == 1, color=BLUE, linewidth=1.6, label="After")
+    ax.set(xlabel="Weight", ylabel="Rows", xscale="log" if low > 0 else "linear")
+    ax.xaxis.set_major_formatter("{x:,g}")
+    ax.xaxis.set_minor_formatter("{x:,g}" if 0 < high < 10 * low else "")
+    if count > 1:
+        legend_above(ax)
     return ax.figure

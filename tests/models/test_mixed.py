@@ -1,6 +1,7 @@
 """Two-level models with random slopes, and with binary and count responses."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import optimize, special, stats
@@ -190,3 +191,17 @@ def test_a_separated_level(data):
 def test_refusals(data, options, fit, message):
     with pytest.raises(sg.SurveyError, match=message):
         model_of("y ~ x", data, **options).fit(**fit)
+
+
+def test_the_higher_of_two_maxima():
+    rng, group = np.random.default_rng(1), np.repeat(np.arange(6), [30, 1, 2, 2, 3, 1])
+    data = pd.DataFrame(
+        {"district": group, "outer": 1, "x": rng.normal(size=39) + 4 * rng.normal(size=6)[group]}
+    )
+    data["y"] = data.x + rng.normal(size=39) - data.groupby("district").x.transform("mean")
+    options = {"design": sg.SurveyDesign(data, clusters="district"), "groups": "district"}
+    ours, by_grid = (
+        kind.from_formula("y ~ x", data, **options).fit("ml")
+        for kind in (sg.SurveyMixedGLM, sg.SampleLikelihoodVarComp)
+    )
+    close(ours.params, by_grid.params)

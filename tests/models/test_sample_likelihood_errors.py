@@ -195,12 +195,14 @@ def test_the_comparison_of_estimators(kind, replicates):
     close(table.bse[ESTIMATORS].T.to_numpy().ravel(), np.sqrt(cov.diagonal()[:16]), 1e-5)
     contrast = np.eye(2, 24) - np.eye(2, 24, 20)
     gap, gap_cov = contrast @ params, contrast @ cov @ contrast.T
-    se = np.sqrt(gap_cov.diagonal())
+    gap_cov[0, 0] += 0.015**2 * params[22:].sum()
+    se, df = np.sqrt(gap_cov.diagonal()), table.test.df_denom
+    assert 2 <= df <= DF
     close(table["difference"][:2], gap)
     assert (table["expected"][:2] == 0).all()
     close(table["se"][:2], se, 1e-5)
-    close(table["pvalue"][:2], 2 * stats.t.sf(np.abs(gap) / se, DF), 1e-4)
-    close(table.test.pvalue, stats.f.sf(gap @ np.linalg.solve(gap_cov, gap) / 2, 2, DF), 1e-4)
+    close(table["pvalue"][:2], 2 * stats.t.sf(np.abs(gap) / se, df), 1e-4)
+    close(table.test.pvalue, stats.f.sf(gap @ np.linalg.solve(gap_cov, gap) / 2, 2, df), 1e-4)
 
 
 def test_the_summary_says_when_selection_is_not_exponential():

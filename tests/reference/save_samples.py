@@ -42,6 +42,9 @@ def samples():
     means = sg.DomainMeans.from_data(data, "z", "a", design=MAKERS["stratified"](data))
     for name in ("average", "jackknife"):
         out[name] = sg.SurveyTable.from_data(data, ["a", "b"], design=MAKERS[name](data))
+    for name in ("stratified", "jackknife"):
+        made = MAKERS[name](data.assign(answered=data.u < 0.9)).adjust_nonresponse("answered", formula="x")
+        out[f"adjusted_{name}"] = glm("z ~ a", data, made.trim(upper=45).rake(MARGINS, bounds=(0.3, 2)))
     out["margins"] = out["glm"].predictive_margins("a")
     out["pooled"] = sg.pool(
         [glm("z ~ a", data, MAKERS["stratified"](data), subset=f"c != {c}") for c in (1, 2, 3)]

@@ -122,7 +122,7 @@ def report_trouble(
             "are far too sure, and a difference that they fix has a NaN error. If a level has no events or "
             "only events, merge it."
         )
-    if solution.is_saddle:
+    if solution.is_saddle and solution.converged:
         notes.append(
             "Negative weights outweigh the others in some direction, so the estimates solve their equations "
             "but are no best fit. Use fewer controls in calibrate(), or rake()."

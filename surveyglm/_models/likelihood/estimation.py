@@ -54,6 +54,17 @@ class Equations:
             raise SurveyError(
                 "The likelihood is not finite at the start. Rescale the variables, and check the weights."
             )
+        for start in self.likelihood.other_starts():
+            other = maximize(self.likelihood, start, maxiter, embedding)
+            if (
+                other
+                and other[0].converged
+                and (
+                    other[1] > found[1] + 1e-9 * abs(found[1])
+                    or (other[1] >= found[1] - 1e-9 * abs(found[1]) and not found[0].converged)
+                )
+            ):
+                found = other
         return Details(*found)
 
     def totals(self, at: Array, transform: Callable[[Array], Array], estimate: Array) -> Estimator[Block]:

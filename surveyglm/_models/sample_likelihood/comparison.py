@@ -15,6 +15,7 @@ from ..._design import Domain
 from ..._inference.corrected import CorrectedTest, correct
 from ..._inference.hypotheses import Contrasts
 from ..._inference.intervals import two_sided
+from ..core.two_stage import variance_df
 from .covariance import as_estimator, unit_domain
 from .estimation import Estimate, Sample, estimate, inverse
 from .inputs import Settings
@@ -22,6 +23,9 @@ from .inputs import Settings
 _ORDER = ("sample", "pseudo", "ml", "anova", "pairwise")
 # With fewer rows for each coefficient of one level, their own errors are too rough for a joint test.
 _ENOUGH_ROWS = 100
+# Unequal weights within groups leave a bias in the pairs' mean. It is allowed this share of the response's
+# SD.
+_SLACK = 0.015
 
 
 class EstimatorComparison(pd.DataFrame):
@@ -100,6 +104,15 @@ def _pseudo_bias(sample: Sample, settings: Settings, found: Estimate) -> tuple[A
     ], weights / weights.sum()
 
 
+def _slack(sample: Sample, pairs: Estimate) -> Array:
+    """What the approximate weights of pairs add to the covariance of the gap."""
+    weights = np.asarray(sample.weights)
+    typical = (np.bincount(sample.groups, weights) / np.bincount(sample.groups))[sample.groups]
+    if sample.one is None or np.allclose(weights, typical, 1e-6, 0):
+        return np.zeros((sample.p, sample.p))
+    return _SLACK**2 * pairs.params[-6:-4].sum() * np.outer(sample.one, sample.one)
+
+
 def _shift_test(
     sample: Sample, found: Estimate, domain: Domain, df: float | None, correction: str | None
 ) -> CorrectedTest | None:
@@ -167,6 +180,10 @@ def compare_estimators(
         basis[:p, :p],
     )
     gap, gap_cov = contrast @ params, contrast @ cov @ contrast.T
+    if sample.two_level:
+        gap_cov = gap_cov + _slack(sample, found[other])
+        # The gap is mostly the weighted fit's noise, which a few groups can rule.
+        df = df and min(df, max(round(2 * float(variance_df(influence @ contrast.T).min()), 1), p))
     gap_se = root(np.einsum("ij,ij->i", basis @ gap_cov, basis))
     gap_se = np.where(gap_se > 1e-6 * se[:p, 0], gap_se, 0)
     more = {"difference": basis @ (gap - params[-p:]), "expected": 0.0 - basis @ params[-p:], "se": gap_se}
