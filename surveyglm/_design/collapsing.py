@@ -49,9 +49,9 @@ def collapsed(
     stage = replace(
         first, pool=codes[first.pool], size=size.astype(np.intp), fraction=fraction, reach=np.ones(len(size))
     )
-    share = 1.0 if plan.df_share == 1 else stage.df_share(plan.base_weights)
+    most = np.inf if plan.most_df == np.inf else stage.effective_df(plan.base_weights)
     joined = [" + ".join(map(label_text, labels[members])) for members in groups if len(members) > 1]
-    return replace(plan, stages=(stage, *plan.stages[1:]), df_share=share), joined
+    return replace(plan, stages=(stage, *plan.stages[1:]), most_df=most), joined
 
 
 def _in_order(order: Any, labels: pd.Index, frame: pd.DataFrame, strata: Array, weights: Array) -> Array:

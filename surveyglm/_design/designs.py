@@ -48,8 +48,7 @@ class SurveyDesign(Design):
         Strata within the units of the stage above, for each stage after the first: a name, a list of
         names to cross, or None for a stage without.
     df : {"design", "effective"}
-        PSUs less strata, or fewer where a few strata hold most of the weight. Every domain's df then
-        shrink by the same share.
+        PSUs less strata, or fewer where a few strata hold most of the weight. No domain then has more.
 
     Notes
     -----
@@ -99,8 +98,8 @@ class SurveyDesign(Design):
             if not all(stage.fraction.all() for stage in stages):
                 raise SurveyError("Weights can come from fpc only if it gives every stage. Name the weights.")
             values = values * weights_from_fractions(stages, len(frame))
-        share = stages[0].df_share(values) if df == "effective" else 1.0
-        self._plan = Linearization(values, stages, single_psu, df_share=share)
+        most = stages[0].effective_df(values) if df == "effective" else np.inf
+        self._plan = Linearization(values, stages, single_psu, most_df=most)
 
     def to_replicates(
         self, method: str, *, n_replicates: int | None = None, fay: float | None = None, seed: Any = None

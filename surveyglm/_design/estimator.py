@@ -141,6 +141,7 @@ class Support:
     alone: Array
     home: Array | None = None
     certain: Array | None = None
+    most_df: float = np.inf
 
     @classmethod
     def uniform(cls, df: float, alone: Array) -> Support:
@@ -150,13 +151,12 @@ class Support:
     @property
     def df(self) -> Array:
         """PSUs less strata. Infinite for a census that would have none, as it needs none."""
-        df = self.touched @ self.counts
+        df = np.minimum(self.touched @ self.counts, self.most_df)
         return np.where(self.exact & (df == 0), np.inf, df)
 
     @property
     def n_psus(self) -> Array:
-        each = -self.counts.min() if self.counts.min() < 0 else 1  # what one PSU or stratum counts for
-        return np.round(self.touched @ np.maximum(self.counts, 0) / each, 6)
+        return self.touched @ np.maximum(self.counts, 0)
 
     @property
     def exact(self) -> Array:
@@ -164,8 +164,8 @@ class Support:
 
     def among(self, chosen: Array) -> Support:
         """The support of some of the cells."""
-        own = (None if each is None else each[chosen] for each in (self.home, self.certain))
-        return Support(self.touched[chosen], self.counts, self.alone[chosen], *own)
+        home, certain = (None if each is None else each[chosen] for each in (self.home, self.certain))
+        return Support(self.touched[chosen], self.counts, self.alone[chosen], home, certain, self.most_df)
 
     def merged(self, codes: Array, n_groups: int) -> Support:
         """The support of groups of cells."""
@@ -180,13 +180,13 @@ class Support:
         home[codes[has_rows]] = self.home[has_rows]
         alone = in_all(self.alone & (np.abs(self.home - home[codes]) <= SAME_HOME))
         touched = sparse.csr_array(members @ self.touched).sign()
-        return Support(touched, self.counts, alone, home, in_all(self.exact))
+        return Support(touched, self.counts, alone, home, in_all(self.exact), self.most_df)
 
     def unions(self, involved: Array) -> Support:
         """The support of the cells that each row of `involved` marks, taken together."""
         members = sparse.csr_array(involved.astype(float))
         touched, certain = sparse.csr_array(members @ self.touched).sign(), members @ ~self.exact == 0
-        return Support(touched, self.counts, np.zeros(len(involved), dtype=bool), None, certain)
+        return Support(touched, self.counts, np.zeros(len(involved), dtype=bool), None, certain, self.most_df)
 
     def pair_df(self, first: Array, second: Array) -> Array:
         """`union_df` for many pairs of cells."""

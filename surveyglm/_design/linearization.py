@@ -30,7 +30,7 @@ class Linearization:
     stages: tuple[Stage, ...]
     single_psu: str
     calibrations: tuple[Calibration, ...] = ()
-    df_share: float = 1.0  # what multiplies the df of every domain
+    most_df: float = np.inf
 
     @property
     def weights(self) -> Array:
@@ -56,7 +56,7 @@ class Linearization:
         parts.append("with fpc" if first.fraction.any() else "with replacement")
         if any(stage.lonely.any() for stage in self.stages):
             parts.append(f"single_psu={self.single_psu!r}")
-        parts += ["effective df"] * (self.df_share != 1)
+        parts += ["effective df"] * (self.most_df < np.inf)
         return ", ".join(parts + [step.controls.label for step in self.calibrations])
 
     def on_rows(self, rows: Array, weights: Array, replicates: Any = None) -> Linearization:
@@ -89,9 +89,9 @@ class Linearization:
             pools = sparse.csr_array(units @ cell_matrix(first.pool, len(first.size))).sign()
         sampled = pools @ (first.fraction < 1) > 0
         certain = ~sampled & (units @ sizes > 0) & (not self.calibrations) & (subsampled == 0)
-        counts = np.concatenate([sizes, np.full(len(first.size), -1.0)]) * self.df_share
+        counts = np.concatenate([sizes, np.full(len(first.size), -1.0)])
         touched = sparse.csr_array(sparse.hstack([units, pools]))
-        return Support(touched, counts, (units @ sizes == 1) & sampled, home, certain)
+        return Support(touched, counts, (units @ sizes == 1) & sampled, home, certain, self.most_df)
 
     def of_groups(self, rows: Rows, group_rows: Array) -> Linearization:
         """A plan with one row of weight 1 for each group, given a row of each.
@@ -106,7 +106,7 @@ class Linearization:
             stage = replace(first.with_replacement(), unit=units)
         # A PSU that was a census of its stratum is still one draw from the model's population.
         rule = "center" if self.single_psu == "error" else self.single_psu
-        return Linearization(np.ones(len(units)), (stage,), rule, df_share=self.df_share)
+        return Linearization(np.ones(len(units)), (stage,), rule, most_df=self.most_df)
 
     def covariance(self, estimator: Estimator[Any], outside: Outside) -> Covariance:
         totals = self.cell_totals(estimator, outside)

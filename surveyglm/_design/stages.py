@@ -73,14 +73,13 @@ class Stage:
             self.reach * (1 - self.fraction) * divide(self.size, self.size - 1, fill=float(rule == "center"))
         )
 
-    def df_share(self, weights: Array) -> float:
-        """Satterthwaite's df over units less pools, if each pool's variance follows its squared weight."""
+    def effective_df(self, weights: Array) -> float:
+        """Satterthwaite's df, if each pool's variance follows its squared weight."""
         totals = np.bincount(self.pool[self.units(slice(0, len(weights)))], weights / weights.max())
         variances = totals**2 * (1 - self.fraction) / self.size * (self.size > 1)
         if not variances.any():
-            return 1.0
-        df = variances.sum() ** 2 / divide(variances**2, self.size - 1).sum()
-        return float(df / (self.size - 1)[totals > 0].sum())
+            return np.inf
+        return float(variances.sum() ** 2 / divide(variances**2, self.size - 1).sum())
 
     def with_replacement(self) -> Stage:
         return replace(self, fraction=np.zeros(len(self.size)))

@@ -301,7 +301,7 @@ class _Resolver(ast.NodeTransformer):
             )
         if isinstance(node.op, ast.BitOr) and isinstance(node.left, ast.Constant):
             raise SurveyError(
-                f"{self.factor} is not a term here. For a random intercept use SampleLikelihoodVarComp."
+                f"{self.factor} is not a term here. For a random intercept, pass groups= to SurveyMixedGLM."
             )
         return self.generic_visit(node)
 

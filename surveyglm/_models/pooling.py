@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._base.errors import SurveyError, check_choice, listing, warn
+from .._estimates.covariances.errors import Components
 from .._estimates.covariances.results import SurveyCovariance
 from .._estimates.domains import DomainEstimates
 from .._estimates.means.results import DomainMeans
@@ -74,6 +75,8 @@ def pool(results: Iterable[Any], within: str = "mean") -> Any:
                 "analysis, and see that every level occurs in every imputation, in one order."
             )
         _check_meaning(parts[0], part, i)
+    if isinstance(parts[0], Components):
+        parts = [part._aligned_with(parts[0]) for part in parts]
     if isinstance(parts[0], Ratios):
         logs = PooledResults([part._logs() for part in parts], within)
         ratio = np.exp(logs.params)

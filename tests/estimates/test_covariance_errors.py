@@ -146,3 +146,15 @@ def test_errors_of_multivariate_analyses(data, level, method, arguments):
         plain, {"pca": "loadings", "cancorr": "x_weights", "discriminant": "coefficients"}[method]
     ).iloc[:, 0]
     close(found.params.xs("coefficient", level="kind")[: len(first)], first)
+
+
+def test_pooled_components_share_their_signs(data, design):
+    def estimates(scale):
+        moments = sg.SurveyCovariance.from_data(
+            data.assign(v=-data.x * scale + data.u / 9), ["x", "v"], design=design
+        )
+        return moments.pca_estimates(n_components=1)
+
+    parts = [estimates(0.95), estimates(1.05)]
+    assert parts[0].params.iloc[-1] * parts[1].params.iloc[-1] < 0
+    close(sg.pool(parts).params.abs(), (parts[0].params.abs() + parts[1].params.abs()) / 2)

@@ -86,4 +86,7 @@ def test_effective_df(data):
     )
     close(design.df, variances.sum() ** 2 / (variances**2 / 3).sum())
     close(design.to_replicates("jackknife").df, design.df)
-    close(sg.DomainMeans.from_data(data, "z", design=design, subset="stratum < 4")._df, design.df / 2)
+    close(
+        sg.DomainMeans.from_data(data.assign(later=data.stratum > 1), "z", "later", design=design)._df,
+        [3, design.df],
+    )

@@ -250,3 +250,5 @@ def test_a_working_covariance_that_is_not_diagonal(data, design, family):
     close(test.factor, np.trace(rest @ cov @ rest.T @ precision) / 8)
     with pytest.raises(sg.SurveyError, match="positive definite"):
         sg.SurveyDomainGLM.from_formula("count ~ a", means, working_cov=same)
+    with pytest.warns(sg.SurveyWarning, match="design's own covariance"):
+        sg.SurveyDomainGLM.from_formula("count ~ a", means, working_cov=3 * cov)

@@ -183,6 +183,7 @@ def test_a_separated_level(data):
         ({"family": BINOMIAL, "re_formula": "x"}, {}, "Random slopes are for the Gaussian"),
         ({"family": BINOMIAL}, {"estimator": "pairwise"}, "for the Gaussian family"),
         ({"family": sm.families.Gamma()}, {}, "A mixed model takes"),
+        ({"re_formula": "I(district % 2)"}, {}, "differs within groups"),
         ({"group_weights": None}, {}, "needs group_weights"),
         ({"group_weights": "w"}, {}, "varies within"),
         ({"groups": "a", "group_weights": None}, {}, "span several"),

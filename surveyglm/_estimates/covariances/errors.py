@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
-from ..._base.arrays import Array, root
+from ..._base.arrays import Array, divide, root
 from ..._base.errors import SurveyError, listing, warn
 from ..._base.summary import Facts
 from ..._inference.estimates import Estimates
@@ -28,6 +29,23 @@ class Components(Estimates):
             _SCALES.get(each, "linear") if kind == "strength" else "linear"
             for _, kind, each in self._params.index
         ]
+
+    def _aligned_with(self, other: Components) -> Components:
+        """The same, with the arbitrary sign of each component as in `other`."""
+        index, values = self._params.index, self._params.to_numpy()
+        component, is_signed = (
+            pd.factorize(index.get_level_values(0))[0],
+            index.get_level_values(1) == "coefficient",
+        )
+        agreement = (
+            np.nan_to_num(divide(values * other._params.to_numpy(), other._cov.diagonal())) * is_signed
+        )
+        signs, made = (
+            np.where(is_signed & (np.bincount(component, agreement) < 0)[component], -1, 1),
+            copy.copy(self),
+        )
+        made._params, made._cov = self._params * signs, self._cov * np.outer(signs, signs)
+        return made
 
 
 def with_errors(

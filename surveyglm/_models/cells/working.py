@@ -11,7 +11,7 @@ from scipy import linalg
 
 from ..._base import columns
 from ..._base.arrays import Array
-from ..._base.errors import SurveyError, listing
+from ..._base.errors import SurveyError, listing, warn
 from ..._inference.cells import Cells
 from ..._numerics.likelihood import Likelihood, maximize
 from ..._numerics.problem import Block, Problem
@@ -79,8 +79,18 @@ def with_working_cov(cells: Cells, problem: Problem, start: Solution, index: pd.
         )
         before, start = start, resolved(made, problem, start)
         if not callable(given) or np.abs(x @ (start.params - before.params)).max() <= 1e-10 * problem.scale:
+            _check_not_estimated(np.asarray(made.whitener), cells.cov)
             return made
     raise SurveyError("The fit does not settle under working_cov=. Pass the matrix at fixed means instead.")
+
+
+def _check_not_estimated(whitener: Array, cov: Array) -> None:
+    whitened = whitener @ cov @ whitener.T
+    if np.abs(whitened / whitened.diagonal().mean() - np.eye(len(cov))).max() < 0.05:
+        warn(
+            "working_cov is the design's own covariance. If that was estimated on few df, the fit adapts to "
+            "its noise, and errors and p-values are far too small. Pass a smooth model of it instead."
+        )
 
 
 def _whitener(given: Any, index: pd.Index) -> Array:

@@ -103,3 +103,9 @@ def pairs_df(weights: Array, groups: Array, outer: Array, design_df: float | Non
     return min(
         round(float(variance_df(divide(shares, shares.max()))), 1), np.inf if design_df is None else design_df
     )
+
+
+def unpaired_notes(groups: Array) -> list[str]:
+    if not (alone := int((np.bincount(groups) == 1).sum())):
+        return []
+    return [f"Groups of one row have no pair, and do not count: {alone:,} of {groups.max() + 1:,}."]

@@ -90,6 +90,7 @@ def from_formula(
             f"The model is too large: it may have {_MAX_RANDOM} random effects, and has {len(names)}. Use "
             "fewer terms."
         )
+    _check_identified(random.exog, made.response.values if kernel.is_binomial else None, codes)
     outer = (
         None
         if group_weights is None
@@ -108,3 +109,17 @@ def from_formula(
     spec = make_spec(made, Source(Parts(rows), rows.domain), options, count_rows(Parts(part)), notes)
     df = rows.domain.of_groups(codes, len(labels)).df
     return replace(spec, rows=rows, design_df=df, facts=[group_fact(codes, labels), *spec.facts])
+
+
+def _check_identified(z: Array, binary: Array | None, groups: Array) -> None:
+    first, (i, j) = grouping.one_row_each(groups, groups.max() + 1), np.tril_indices(z.shape[1])
+    if binary is not None and np.isin(binary, (0, 1)).all() and (binary == binary[first][groups]).all():
+        raise SurveyError(
+            "The response never differs within a group, so the group variance has no finite estimate."
+        )
+    if len(i) > 1 and (z == z[first][groups]).all():
+        own = np.linalg.qr(z[first])[0]
+        if np.linalg.matrix_rank(own[:, i] * own[:, j]) < len(i):
+            raise SurveyError(
+                "A random slope needs a variable that differs within groups. Move this one out of re_formula."
+            )

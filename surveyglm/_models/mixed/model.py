@@ -33,6 +33,7 @@ from ..core.two_stage import (
     check_conditional_weights,
     pairs_df,
     scaled_weights,
+    unpaired_notes,
     variance_df,
 )
 from ..glm.estimation import Workspace
@@ -67,6 +68,7 @@ class SurveyMixedGLM(RowModel):
     """
 
     _kind, _results_class = "mixed", MixedResults
+    _cause = "separation, or under 'pairwise' a level whose rows have no pair"
 
     @classmethod
     def from_formula(
@@ -291,7 +293,11 @@ class SurveyMixedGLM(RowModel):
         for note in notes:
             warn(note)
         with np.errstate(all=None if solution.converged else "ignore"):
-            covariance, srs = equations.covariances(solution, likelihood.natural)
+            covariance = equations.covariances(solution, likelihood.natural)[0]
+            influence = likelihood.scores(likelihood.parts.value, solution.params).dense @ solution.bread(
+                jacobian.T
+            )
+            srs = influence.T / likelihood.outer @ influence * len(influence) / (len(influence) - 1)
             diverging = (
                 solution.diverging[:, np.abs(solution.diverging[:p]).any(axis=0)]
                 * (np.arange(len(theta)) < p)[:, None]
@@ -312,9 +318,6 @@ class SurveyMixedGLM(RowModel):
                 replace(solution, step=jacobian @ solution.step), found, names, self._cause, "row"
             )
             reference = found.variances(np.eye(len(theta)), srs)
-            influence = likelihood.scores(likelihood.parts.value, solution.params).dense @ solution.bread(
-                jacobian[p:].T
-            )
         own = (
             likelihood
             if hasattr(likelihood, "effects")
@@ -325,13 +328,14 @@ class SurveyMixedGLM(RowModel):
             grouping.as_index(self._spec.options.members),
             self._choices["effects"],
         )
+        unpaired = unpaired_notes(self._rows.more.members) * (self._choices["estimator"] == "pairwise")
         details = replace(
             details,
             effects=effects,
-            variance_df=variance_df(influence) if self._choices["estimator"] == "pairwise" else None,
+            variance_df=variance_df(influence[:, p:]) if self._choices["estimator"] == "pairwise" else None,
         )
         return self._results(
-            Fit(found, reference, inference_df, [*notes, *covariance.notes, *trouble], details)
+            Fit(found, reference, inference_df, [*notes, *unpaired, *covariance.notes, *trouble], details)
         )
 
     def _check_variances(self, solution: Any, likelihood: Any) -> None:

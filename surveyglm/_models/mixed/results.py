@@ -186,4 +186,5 @@ class MixedResults(LikelihoodResults):
         ]
         facts += [("Quadrature", f"adaptive, {points} points")] * (points is not None)
         notes = ["These estimates ignore the weights."] * (choices["estimator"] == "ml")
+        notes.append("Design effects are against a simple random sample of groups, not of rows.")
         return facts, super()._summary_parts(alpha)[1], notes

@@ -21,7 +21,14 @@ from ..._numerics.two_level import DegenerateError, Likelihood
 from ..core.keywords import FIT, REQUIRED, check_keywords
 from ..core.model import SurveyModel
 from ..core.results import Fit
-from ..core.two_stage import DEGENERATE, SCALINGS, check_conditional_weights, pairs_df, variance_df
+from ..core.two_stage import (
+    DEGENERATE,
+    SCALINGS,
+    check_conditional_weights,
+    pairs_df,
+    unpaired_notes,
+    variance_df,
+)
 from ..core.wrapper import LikelihoodWrapper
 from . import inputs
 from .comparison import size_notes
@@ -181,6 +188,7 @@ class SampleLikelihoodModel(SurveyModel, LikelihoodModel):
         again = n_replicates, int(seed) if isinstance(seed, int | np.integer) else 0
         details = Details(cov_type, found.params[-4:], sampling.matrix[-4:, -4:], llf, effects, *again)
         if settings.estimator == "pairwise":
+            notes = [*notes, *unpaired_notes(sample.groups)]
             details = replace(details, variance_df=variance_df(found.influence[:, -6:-4]))
         # Like statsmodels' MixedLM, the model's own likelihood is now that of its latest fit.
         self._spec = replace(self._spec, options=settings)

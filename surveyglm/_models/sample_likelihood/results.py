@@ -190,9 +190,13 @@ class SampleLikelihoodResults(SurveyResults, LikelihoodModelResults):
             test = compare_estimators(self.model, self._settings, self._fit.df, None, only_test=True).test
             if test is not None and test.pvalue < 0.05:
                 instead = "pairwise" if self.model._sample.two_level else "pseudo"
+                slopes = " Or a slope differs within and between groups: add its group means first." * (
+                    instead == "pairwise" and self._p > 1
+                )
                 return [
                     "compare_estimators() rejects the exponential model of selection "
-                    f"({p_equals(test.pvalue)}), so these estimates may be biased. Use estimator={instead!r}."
+                    f"({p_equals(test.pvalue)}), so these estimates may be biased. Use "
+                    f"estimator={instead!r}.{slopes}"
                 ]
         return []
 
