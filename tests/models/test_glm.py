@@ -343,7 +343,7 @@ def test_within_drops_groups_without_information(data, design):
         result.predict(data)
     with pytest.raises(sg.SurveyError, match="variance of the intercepts"):
         result.get_margeff()
-    with pytest.raises(sg.SurveyError, match="lacks some"):
+    with pytest.raises(sg.SurveyError, match="needs all columns"):
         result.t_test_pairwise("x")
     with pytest.raises(sg.SurveyError, match="no clusters"):
         glm("z ~ x", data, sg.SurveyDesign(data), within=True)

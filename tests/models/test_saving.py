@@ -53,7 +53,8 @@ def test_plain_pickles_of_the_first_release_open():
     saved = pickle.loads(gzip.decompress((REFERENCE / "plain_v1.pickle.gz").read_bytes()))
     loaded, data = {name: pickle.loads(content) for name, (content, _) in saved.items()}, survey()
     for name, each in loaded.items():
-        assert re.findall(r"\d\.\d{4}", str(each)) == re.findall(r"\d\.\d{4}", saved[name][1])
+        printed = str(each).partition("Weights at the start")[0]  # a table that those printouts lack
+        assert re.findall(r"\d\.\d{4}", printed) == re.findall(r"\d\.\d{4}", saved[name][1])
     design = MAKERS["raked"](data)
     close(MODELS["glm"](data, loaded["design"]).bse, MODELS["glm"](data, design).bse, 1e-9)
     moments = sg.SurveyCovariance.from_data(data, ["x", "z", "u"], design=design)
