@@ -145,7 +145,32 @@ def adjustments(rng, df):
         )
         totals = sg.DomainTotals.from_data(data, None, "g", design=made)
         out["Covered", f"Count of a group: {name}"] = covers(totals.conf_int().iloc[0], 1000 * shares[0])
-    return out
+    return out | _trimmed_last(data, noise) | _census(rng, data)
+
+
+def _trimmed_last(data, noise):
+    """The control explains nine tenths of the outcome, and the cap is the weights' 95th percentile."""
+    data = data.assign(v=3 * data.x + noise())
+    design, totals = sg.SurveyDesign(data, weights="w", strata="stratum", clusters="psu"), [data.w.sum(), 0]
+    cap, calibrated = data.w.quantile(0.95), design.calibrate("x", totals, method="raking")
+    designs = {
+        "trimmed last, linearised": calibrated.trim(upper=cap),
+        "trimmed last, BRR": calibrated.to_replicates("brr").trim(upper=cap),
+        "trimmed first, linearised": design.trim(upper=cap).calibrate("x", totals, method="raking"),
+    }
+    return {
+        ("Covered", f"Well predicted mean: {name}"): covers(
+            sg.DomainMeans.from_data(data, "v", design=made).conf_int().iloc[0], 0
+        )
+        for name, made in designs.items()
+    }
+
+
+def _census(rng, data):
+    data = data.assign(answered=rng.random(len(data)) < 0.4 + 0.15 * data.g, everyone=len(data))
+    made = sg.SurveyDesign(data, fpc="everyone").adjust_nonresponse("answered", by="g")
+    limits = sg.DomainMeans.from_data(data, "y", design=made).conf_int().iloc[0]
+    return {("Covered", "Mean of a census, by classes"): covers(limits, data.y.mean())}
 
 
 STUDIES = {"descriptive": descriptive, "outcomes": outcomes, "adjustments": adjustments}

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import linalg, sparse
 
 from .._base.arrays import Array, divide
-from .._base.errors import SurveyError, listing
+from .._base.errors import SurveyError, listing, warn
 from .._base.records import record
-from .distances import TOLERANCE, Bounds, Distance, Equations
+from .distances import LEAST, TOLERANCE, Bounds, Distance, Equations
 from .estimator import Rows
 from .factored import scale_rows
 
@@ -96,9 +96,11 @@ class Controls:
         return replace(self, pattern=self.pattern[rows])
 
     def apply(self, weights: Array) -> Calibration:
-        return Calibration(
-            self, weights, self.adjusted(weights, self.fit(weights)[None], slice(0, len(weights)))[0]
-        )
+        after = self.adjusted(weights, self.fit(weights)[None], slice(0, len(weights)))[0]
+        if self.distance.low == LEAST and (lost := (after == weights * LEAST) & (weights != 0)).any():
+            share = weights[lost].sum() / weights.sum()
+            warn(f"Rows with {100 * share:.3g}% of the weight end on the bound of 0, and count for nothing.")
+        return Calibration(self, weights, after)
 
     def adjusted(self, weights: Array, coefficients: Array, rows: Rows, copies: Array | None = None) -> Array:
         return weights * self._by_row(lambda linear: self.distance(linear)[0], coefficients, rows)
@@ -138,8 +140,7 @@ class Controls:
         return coefficients
 
     def _equations(self, distance: Distance, mass: Array, totals: Array) -> Equations:
-        sizes = np.abs(totals) + abs(self.matrix).T @ np.abs(mass)
-        return Equations(distance, self.matrix, mass, totals, self.solve, sizes)
+        return Equations(distance, self.matrix, mass, totals, self.solve)
 
     def _unmet(self, equations: Equations, gaps: Array, where: str) -> SurveyError:
         self._regress(
@@ -158,9 +159,10 @@ class Controls:
                 return SurveyError(
                     f"{limits} cannot meet the total of {self.names[j]}{where}{alone}. {remedy}"
                 )
-        worst = self._name(~(np.abs(gaps) < 0.3 * np.abs(gaps).max()))
+        worst = ~(np.abs(gaps) < 0.3 * np.abs(gaps).max())
+        others = " with the others" * (not worst.all())
         return SurveyError(
-            f"{limits} cannot meet the totals of {worst} together with the others{where}. {remedy}"
+            f"{limits} cannot meet the totals of {self._name(worst)} together{others}{where}. {remedy}"
         )
 
     def mass(self, weights: Array) -> Array:
@@ -175,21 +177,25 @@ class Controls:
         return scale * (linalg.pinvh(gram * scale * scale.T, rtol=1e-13) @ (scale * moments))
 
     def _regress(self, mass: Array, where: str) -> Array:
-        coefficients = np.zeros(len(self.totals))
-        size = np.abs(self.totals) + abs(self.matrix).T @ np.abs(mass)
+        equations = self._equations(Distance("linear"), mass, self.totals)
+        point = start = equations.at(np.zeros(len(self.totals)))
         for _ in range(6):  # later rounds refine what rounding left
-            gap = self.totals - self.matrix.T @ (mass * (1 + self.matrix @ coefficients))
-            if (np.abs(gap) <= TOLERANCE * size).all():
+            if point.miss <= TOLERANCE:
                 break
-            coefficients += self.solve(mass, gap[:, None])[:, 0]
-        unmet = np.abs(gap) > 1e-9 * size
-        if unmet.any():
+            point = equations.at(point.params + self.solve(mass, point.gradient[:, None])[:, 0])
+        if (unmet := np.abs(point.gradient) > 1e-9 * np.maximum(start.sizes, point.sizes)).any():
             raise conflict_error(self._name(unmet), where)
-        return coefficients
+        if point.miss > 1e-6:
+            raise SurveyError(
+                f"The weights{where} are so much larger than the totals need that rounding spoils the "
+                "factors. Scale them to the population first."
+            )
+        return point.params
 
     def _rake(self, mass: Array, where: str) -> Array:
         edges = np.cumsum([0, *self.margins])
         levels = self.matrix.indices.reshape(-1, len(self.margins)).T
+        equations = self._equations(self.distance, mass, self.totals)
         coefficients, mass = np.zeros(len(self.totals)), mass.copy()
         for _ in range(_MAX_SWEEPS):
             step = np.zeros(len(self.totals))
@@ -203,6 +209,10 @@ class Controls:
                 return coefficients
             if not np.isfinite(step).all():
                 break
+        coefficients, gaps = equations.solution()  # sweeps crawl where a cell must all but vanish
+        logs = (self.matrix @ coefficients)[equations.mass != 0]
+        if np.abs(gaps).max() <= 1e-9 and np.ptp(logs) < np.log(1e8):
+            return coefficients
         raise SurveyError(
             f"Raking did not converge{where}: {self._name(~(np.abs(step) < 0.5 * np.abs(step).max()))} "
             "cannot be met together with the other margins. Merge sparse categories, or drop a margin."
@@ -225,6 +235,9 @@ class Calibration:
         """The calibration of other rows, each of which has a share of the weight of one of these."""
         before, after = self.before[rows] * shares, self.after[rows] * shares
         return replace(self, controls=self.controls.on_rows(rows), before=before, after=after)
+
+    def describe(self) -> str:
+        return self.controls.label
 
     def weighted(self, rows: Rows) -> Any:
         """The controls times the calibrated weights."""

@@ -58,9 +58,13 @@ def _in_order(order: Any, labels: pd.Index, frame: pd.DataFrame, strata: Array, 
     if order is None:
         return np.arange(len(labels))
     if not pd.api.types.is_list_like(order):
-        values = np.where(weights != 0, columns.numbers(columns.column(frame, order, "order"), "order"), 0)
-        columns.check_finite(values, order, "order")
-        means = divide(np.bincount(strata, weights * values), np.bincount(strata, weights))
+        values = columns.numbers(columns.column(frame, order, "order"), "order")
+        known = np.isfinite(values) & (weights != 0)
+        sums, sizes = (np.bincount(strata, weights * each) for each in (np.where(known, values, 0), known))
+        if (blank := (sizes == 0) & (np.bincount(strata, weights) > 0)).any():
+            where = listing(map(label_text, labels[blank]))
+            raise SurveyError(f"order: column {order!r} is missing throughout the stratum {where}.")
+        means = divide(sums, sizes)
         return np.argsort(means.astype(np.float32), kind="stable")  # so that rounding breaks no tie
     places = {label: place for place, label in enumerate(order)}
     if absent := [label for label in labels if label not in places]:

@@ -84,7 +84,7 @@ class Design(Printable):
             ("Range of weights", f"{last['least']:,.6g} to {last['greatest']:,.6g}"),
             ("Kish's weighting deff", float(last["Kish's deff"])),
             ("Design df", format_df(self.df)),
-            *((f"Step {j + 1}", step.controls.label) for j, step in enumerate(made)),
+            *((f"Step {j + 1}", step.describe()) for j, step in enumerate(made)),
         ]
         tables: Any = [
             ("Weights at the start and after each step", steps.astype(object).where(steps.notna(), ""))
@@ -179,12 +179,15 @@ class Design(Printable):
         """A design whose weights lie between `lower` and `upper`, and keep their sum.
 
         The excess is shared in equal amounts by the other rows that have a weight. Linearised errors take the
-        trimming as fixed. Replicates repeat it, and a row that one counts twice may have twice the limit.
+        trimming as fixed. Replicates repeat it, with each row's limits times its factor in the replicate.
         """
         rule = Trimming.of(lower, upper)
         if self._layout is not None:
             raise needs_memory("trim()", "Use rake() with bounds=")
-        return self._calibrated(rule)
+        made = self._calibrated(rule)
+        if not isinstance(made._plan, Replication):
+            rule.check_fixed(made._plan.calibrations)
+        return made
 
     def collapse_strata(self: D, order: Any = None) -> D:
         """A design in which each stratum of one PSU has joined the next, and the last the one before.
@@ -217,10 +220,13 @@ class Design(Printable):
 
     def _seeing(self: D, names: list[Hashable]) -> D:
         """The same design, with the columns `names` in its `_frame`."""
+        known = (self._frame if self._layout is None else self._dask).columns
+        for name in names:
+            if isinstance(name, Hashable) and name not in known:
+                hint = columns.suggestion(name, known) or " If you added it since, build the design again."
+                raise SurveyError(f"The design's data have no column {name!r}.{hint}")
         if self._layout is None:
             return self
-        for name in names:
-            columns.column(shape_of(self._dask), name, "by")
         made = copy.copy(self)
         made._layout, table, made._plan = self._layout.refined(self._dask, self._plan, names)
         made._frame = table.labels

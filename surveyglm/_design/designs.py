@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -238,7 +239,10 @@ class ReplicateDesign(Design):
         both : bool
             Whether each zone has a second replicate that does the reverse. The squares are then halved.
         """
-        pairs = SurveyDesign(data, weights=weights, strata=zone, clusters=half, single_psu="center")
+        try:
+            pairs = SurveyDesign(data, weights=weights, strata=zone, clusters=half, single_psu="center")
+        except SurveyError as error:
+            raise SurveyError(re.sub("^clusters", "half", re.sub("^strata", "zone", str(error)))) from None
         halves = columns.try_numbers(pairs._frame[half])
         if halves is None or not np.isin(halves, (0, 1)).all():
             raise SurveyError(
@@ -254,12 +258,19 @@ class ReplicateDesign(Design):
         )
 
     @property
+    def _published_names(self) -> list[str]:
+        return [f"rep{r + 1}" for r in range(len(self._plan.scales))]
+
+    @property
     def replicate_weights(self) -> pd.DataFrame:
         """Each replicate's weights after all adjustments, in columns ``rep1``, ``rep2`` and so on.
 
         Publish them with `weights` and `replicate_settings`. For a Dask DataFrame they are one too.
         """
-        layout, plan, names = self._layout, self._plan, [f"rep{r + 1}" for r in range(len(self._plan.scales))]
+        layout, plan, names = self._layout, self._plan, self._published_names
+
+        if (plan.weights < 0).any():
+            warn("Some main weights are negative, so no design can read these back. Calibrate with bounds=.")
 
         def frame(domain: Any, index: pd.Index) -> pd.DataFrame:
             values = domain.plan.read(slice(0, len(names)), domain.rows) * (domain.weights != 0)
@@ -276,7 +287,13 @@ class ReplicateDesign(Design):
         """The arguments with which `ReplicateDesign` reads `replicate_weights` back."""
         scales = self._plan.scales
         each = {"scale": 1.0, "rscales": scales.tolist()} if np.ptp(scales) else {"scale": float(scales[0])}
-        return {"replicates": "rep", "method": "other", **each, "center": self._plan.center, "df": self.df}
+        return {
+            "replicates": self._published_names,
+            "method": "other",
+            **each,
+            "center": self._plan.center,
+            "df": self.df,
+        }
 
 
 def _check_some(weights: Array, name: Hashable) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from .._numerics.newton import Summit, Surface, climb
 Bounds = tuple[float, float]
 TOLERANCE, _MAX_STEPS = 1e-12, 300
 # A factor of exactly 0 would take a row out of the sample, and out of every replicate.
-_LEAST = 1e-10
+LEAST = 1e-10
 
 
 def read_bounds(method: str, bounds: Any) -> Bounds | None:
@@ -32,7 +33,7 @@ def read_bounds(method: str, bounds: Any) -> Bounds | None:
         )
     if method == "logit" and not -np.inf < pair[0] < 1 < pair[1] < np.inf:
         raise SurveyError(f"method='logit' needs finite bounds on either side of 1, not {bounds!r}.")
-    return float(pair[0] or _LEAST), float(pair[1])
+    return float(pair[0] or LEAST), float(pair[1])
 
 
 @dataclass(frozen=True)
@@ -73,14 +74,18 @@ class Distance:
 
 @dataclass(frozen=True, eq=False)
 class _Point:
-    """`gradient` is what each total still lacks, and `miss` the largest as a share."""
+    """`gradient` is what each total still lacks, and `miss` the largest as a share of its terms' `sizes`."""
 
     params: Array
     gradient: Array
     factors: Array
     slopes: Array
-    miss: float
+    sizes: Array
     is_concave = True
+
+    @property
+    def miss(self) -> float:
+        return float(divide(np.abs(self.gradient), self.sizes).max())
 
     @property
     def is_valid(self) -> bool:
@@ -100,23 +105,33 @@ class Equations(Surface[_Point]):
     mass: Array
     totals: Array
     solve: Callable[[Array, Array], Array]
-    sizes: Array
     unseen: Any = None
+
+    @cached_property
+    def _magnitudes(self) -> Any:
+        return abs(self.matrix).T
+
+    @cached_property
+    def _first_sizes(self) -> Array:
+        return self._sizes(self.mass)
+
+    def _sizes(self, mass: Array) -> Array:
+        return np.abs(self.totals) + self._magnitudes @ np.abs(mass)
 
     def solution(self) -> tuple[Array, Array]:
         """The coefficients, and what each total lacks as a share of its size."""
         end = climb(self, self.at(np.zeros(len(self.totals))), _MAX_STEPS, 0.0).point
-        return end.params, divide(end.gradient, self.sizes)
+        return end.params, divide(end.gradient, end.sizes)
 
     def is_out_of_reach(self, direction: Array) -> bool:
         """Whether this combination of the totals proves that no factors meet them."""
         most = self.distance.most(self.mass * (self.matrix @ direction))
-        return bool(self.totals @ direction - most > 1e-9 * (self.sizes @ np.abs(direction)))
+        return bool(self.totals @ direction - most > 1e-9 * (self._first_sizes @ np.abs(direction)))
 
     def at(self, params: Array, near: _Point | None = None) -> _Point:
         factors, slopes = self.distance(self.matrix @ params)
-        gap = self.totals - self.matrix.T @ (self.mass * factors)
-        return _Point(params, gap, factors, slopes, float(divide(np.abs(gap), self.sizes).max()))
+        mass = self.mass * factors
+        return _Point(params, self.totals - self.matrix.T @ mass, factors, slopes, self._sizes(mass))
 
     def step(self, point: _Point) -> Array:
         """Rows on a bound have no slope. A little, which vanishes with the miss, lets them leave it."""
@@ -124,11 +139,14 @@ class Equations(Surface[_Point]):
         return self.solve(self.mass * slopes, point.gradient[:, None])[:, 0]
 
     def movement(self, point: _Point, step: Array, last: float, tolerance: float) -> tuple[float, float]:
-        moved = np.abs(self.matrix @ step).max()
-        longest = (
-            4 * (1 + np.abs(self.matrix @ point.params).max()) if self.distance.method == "linear" else 4.0
-        )
-        return longest / moved if moved else 1.0, np.inf if moved else 0.0
+        now, change = self.matrix @ point.params, self.matrix @ step
+        if not (moved := np.abs(change).max()):
+            return 1.0, 0.0
+        longest = 4 * (1 + np.abs(now).max()) / moved
+        if self.distance.method == "raking":  # no factor may soar, unless a bound stops it
+            rising = (change > 0) & (self.distance.high == np.inf)
+            longest = ((4 + now.max() - now[rising]) / change[rising]).min(initial=longest)
+        return min(longest, 1e30), np.inf
 
     def is_better(self, trial: _Point, point: _Point, step: Array) -> bool:
         slope = float(trial.gradient @ step)

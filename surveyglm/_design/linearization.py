@@ -17,8 +17,9 @@ from .._base.records import record
 from .calibration import Adjustment, Calibration
 from .estimator import Covariance, Estimator, Outside, Rows, Support, length, touching
 from .factored import Factored
+from .nonresponse import ResponseStep
 from .stages import NOTHING_TO_AVERAGE, Averaging, Stage, first_stage
-from .variance import Scores, stage_covariance
+from .variance import Scores, response_covariance, stage_covariance
 
 
 @record("linearization")
@@ -122,6 +123,10 @@ class Linearization:
             if multipliers.any() or own is not None or not parts:
                 parts.append(stage_covariance(stage, depth, multipliers, scores))
                 averaging.append(own)
+        for j, step in enumerate(self.calibrations):
+            if isinstance(step, ResponseStep) and self.stages[-1].taken.any():
+                parts.append(response_covariance(j, functools.partial(_unseen_response, j), scores))
+                averaging.append(None)
         return LinearTotals(estimator.estimate, tuple(parts), tuple(averaging))
 
     def _averaging(self, depth: int, estimator: Estimator[Any]) -> Averaging:
@@ -136,6 +141,15 @@ class Linearization:
 
         found = sparse.csr_array(estimator.parts.reduce(touched)).sign()
         return Averaging(found[np.tile(np.arange(found.shape[0]), estimator.repeats)], stage.lonely)
+
+
+def _unseen_response(j: int, at: Any) -> Array:
+    """Each row's multiplier for step `j`, which is a further stage of sampling: its fpc times its reach."""
+    last = at.plan.stages[-1]
+    *earlier, own = (
+        step.chances(at.rows) for step in at.plan.calibrations[: j + 1] if isinstance(step, ResponseStep)
+    )
+    return np.prod([last.taken[last.pool[last.units(at.rows)]], *earlier], axis=0) * (1 - own) * (own > 0)
 
 
 def _summed(parts: Sequence[Any], averaging: Sequence[Averaging | None]) -> Covariance:

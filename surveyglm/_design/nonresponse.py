@@ -43,16 +43,19 @@ class NonResponse(Controls):
     def _rate(self, linear: Array) -> Array:
         return special.expit(linear) if self.method == "propensity" else linear
 
+    def seen(self, rates: Array, weights: Array) -> Array:
+        return rates[self.mass(np.abs(weights)) > 0]
+
     def apply(self, weights: Array) -> Calibration:
         coefficients = self.fit(weights)
         after, rates = (
             self.adjusted(weights, coefficients[None], slice(0, len(weights)))[0],
             self._rate(self.matrix @ coefficients),
         )
-        if (least := rates[self.mass(np.abs(weights)) > 0].min()) < _FEW:
+        if (least := self.seen(rates, weights).min()) < _FEW:
             warn(
-                f"The lowest response rate is {least:.2g}, so a few respondents stand for many. Merge "
-                "classes, or drop terms."
+                f"The lowest response rate is {least:.2g}, so a few respondents stand for many."
+                + " Merge classes, or drop terms." * (len(self.names) > 1)
             )
         return ResponseStep(self, weights, after, rates)
 
@@ -63,16 +66,21 @@ class NonResponse(Controls):
         mass, answered = self.mass(weights), self.mass(weights * self.responded)
         reach = abs(self.matrix).T
         if (silent := (reach @ np.abs(answered) == 0) & (reach @ np.abs(mass) > 0)).any():
-            raise SurveyError(
-                f"There are no respondents{where} in {self._name(silent)}. Merge it with a similar class."
-            )
+            remedy = " Merge it with a similar class." * (len(self.names) > 1)
+            raise SurveyError(f"There are no respondents{where} in {self._name(silent)}.{remedy}")
         if self.method != "propensity":
             return divide(answered, mass, fill=1.0)
         coefficients, gaps = self._equations(
             Distance("propensity", 0, 1), mass, self.matrix.T @ answered
         ).solution()
         lost = (self._rate(self.matrix @ coefficients) < _NONE) & (mass != 0) & (answered == 0)
-        if lost.any() or not np.abs(gaps).max() <= 1e-9:
+        failed = lost.any() or not np.abs(gaps).max() <= 1e-9
+        if failed and (weights < 0).any():
+            raise SurveyError(
+                f"The propensity model{where} has no solution under negative weights. Adjust for "
+                "non-response before calibrating, or use classes."
+            )
+        if failed:
             raise SurveyError(
                 f"The propensity model{where} finds rows with no chance of responding, such as a level of "
                 f"{listing(self.variables[1:])} without respondents. Nobody can stand for them: merge "
@@ -94,6 +102,19 @@ class ResponseStep(Calibration):
 
     def regressors(self, rows: Rows) -> Any:
         return self._scaled(rows, 1 - self.rates[self.controls.pattern[rows]])
+
+    def describe(self) -> str:
+        rates, overall = self.controls.seen(self.rates, self.before), self.before @ self.controls.responded
+        span = f", from {rates.min():.1%} to {rates.max():.1%}" * bool(np.ptp(rates))
+        return f"{self.controls.label}; the weighted response rate is {overall / self.before.sum():.1%}{span}"
+
+    def offered(self, rows: Rows) -> Any:
+        """What responding adds to `weighted`."""
+        return self._scaled(rows, self.before[rows])
+
+    def chances(self, rows: Rows) -> Array:
+        """The respondents' fitted rates, and 0 for the others."""
+        return np.clip(self.rates[self.controls.pattern[rows]], 0, 1) * self.controls.responded[rows]
 
     def solve(self, moments: Array) -> Array:
         return self.controls.solve(self.controls.mass(self.before) * self.rates * (1 - self.rates), moments)

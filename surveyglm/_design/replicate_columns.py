@@ -46,6 +46,14 @@ def replicate_names(frame: pd.DataFrame, replicates: Any, weights: Hashable) -> 
     names = listed_names(frame, replicates, weights)
     if isinstance(replicates, str) and len(names) > 1 and int(str(names[0]).removeprefix(replicates)) == 0:
         names = _without_copy_of_main(frame, names, weights)
+    numbers = (
+        [int(str(name).removeprefix(replicates)) for name in names] if isinstance(replicates, str) else []
+    )
+    if (gaps := np.flatnonzero(np.diff(numbers) != 1)).size:
+        warn(
+            f"The numbers of replicates={replicates!r} jump from {names[gaps[0]]} to {names[gaps[0] + 1]}. "
+            "If a column is lost, or one is no replicate, the errors are wrong. To confirm them, pass a list."
+        )
     if len(names) < 2:
         raise SurveyError(
             f"replicates={replicates!r} matches {listing(names) or 'no column'}, and at least two are "

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .._base.arrays import Array, blocks, divide, group_sums, without_rounding
-from .._base.errors import SurveyError, counted
+from .._base.errors import SurveyError, counted, warn
 from .._base.grouping import ranges
 from .._base.parts import Largest, Parts
 from .._base.progress import progress_bar
@@ -20,6 +20,7 @@ from .._base.replicates import Replicates
 from .calibration import Adjustment, Calibration
 from .estimator import SAME_HOME, ByTotals, Covariance, Estimator, Outside, Rows, Support
 from .linearization import Linearization
+from .nonresponse import ResponseStep
 from .variance import squares_of
 
 # Replicates that an estimator gets at once: enough for matrix products to pay, few enough to show progress.
@@ -111,6 +112,11 @@ class Replication:
 
     def calibrated(self, controls: Adjustment) -> Replication:
         step, everyone, fitted = controls.apply(self.weights), slice(0, len(self.weights)), []
+        if isinstance(step, ResponseStep) and self.structure and self.structure.stages[0].taken.any():
+            warn(
+                "Replicates shrink the variance of non-response by the fpc, so their errors are too small. "
+                "Use the design without replicates, or build it without fpc."
+            )
         with progress_bar(len(self.scales), "Calibrating replicates") as bar:
             for r in range(len(self.scales)):
                 # A row without a main weight is outside the sample, whatever its replicate weights.

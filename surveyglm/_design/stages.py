@@ -17,6 +17,8 @@ from .._base.records import record
 from .estimator import Rows, positions, touching
 
 SINGLE_PSU_RULES = ("error", "certainty", "center", "average")
+# Up to this, the variance of non-response that an fpc takes away is left out, as is usual.
+_SMALL_FRACTION = 0.05
 NOTHING_TO_AVERAGE = (
     "single_psu='average' has nothing to average: at some stage, every stratum of a domain has one sampled "
     "unit. Its errors are NaN. Use 'certainty' or 'center', or merge strata."
@@ -72,6 +74,12 @@ class Stage:
         return (
             self.reach * (1 - self.fraction) * divide(self.size, self.size - 1, fill=float(rule == "center"))
         )
+
+    @property
+    def taken(self) -> Array:
+        """Each pool's sampling fraction over all stages so far; but 0 if that is too small to matter."""
+        fraction = self.reach * self.fraction
+        return fraction * (fraction > _SMALL_FRACTION)
 
     def effective_df(self, weights: Array) -> float:
         """Satterthwaite's df, if each pool's variance follows its squared weight."""

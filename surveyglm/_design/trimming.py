@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -9,10 +10,12 @@ import numpy as np
 from scipy import optimize
 
 from .._base.arrays import Array, divide
-from .._base.errors import SurveyError, check_positive
+from .._base.errors import SurveyError, check_positive, warn
 from .._base.records import record
-from .calibration import Calibration
+from .calibration import Calibration, Controls
 from .estimator import Rows
+
+_MUCH = 0.05
 
 
 @record("trimming")
@@ -59,6 +62,23 @@ class Trimming:
             self, weights, self.adjusted(weights, self.fit(weights)[None], slice(0, len(weights)))[0]
         )
 
+    def check_fixed(self, steps: Sequence[Calibration]) -> None:
+        """Warn if the last of `steps`, which is this one, does too much to be taken as fixed."""
+        before, after = steps[-1].before, steps[-1].after
+        held = before[(before < self.lower) | (before > self.upper)].sum() / before.sum()
+        moved = np.abs(after - before).sum() / (2 * before.sum())
+        if held > _MUCH and any(type(step.controls) is Controls for step in steps):
+            warn(
+                f"The trimmed rows had {held:.0%} of the weight, and no longer follow the calibration. "
+                "Linearised errors miss that, and are too small for variables that the controls predict "
+                "well. Trim first and calibrate within bounds=, or call to_replicates() first."
+            )
+        elif moved > _MUCH:
+            warn(
+                f"Trimming moves {moved:.0%} of the weight. Linearised errors take that as fixed, and those "
+                "of totals can be far off. Call to_replicates() first."
+            )
+
     def _moved(self, each: Array, amount: Any, all_share: Any) -> Array:
         shares = ((each >= self.lower) & (each <= self.upper)) | all_share
         return np.clip(each + amount * shares, self.lower, self.upper)
@@ -76,7 +96,7 @@ class Trimming:
             if sign * (mean - end) > 1e-12 * abs(mean):
                 raise SurveyError(
                     f"{name}={end:g} is {side} the mean weight{where}, which is {mean:,.6g}, so the weights "
-                    "cannot keep their sum."
+                    "cannot keep their sum." + " Loosen the limit, or trim before calibrating." * bool(where)
                 )
 
         def excess(amount: float, all_share: bool) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -45,6 +46,7 @@ class Scores:
                 f"{_MAX_SLOPES:,}. Estimate a part of the domains at a time, with subset=."
             )
         self.slopes: dict[int, Array] = {}
+        self._responding: int | None = None
         for j in reversed(range(len(calibrations))):  # the chain rule undoes the last calibration first
             if not len(calibrations[j].controls.totals):  # its factors are taken as fixed
                 continue
@@ -84,12 +86,24 @@ class Scores:
         weights = part.domain.weights / self.unit
         return weights if self.estimator.factors is None else weights * self.estimator.factors(part)
 
+    def of_responding(self, step: int) -> Scores:
+        """By how much each row's responding, in a `step` for non-response, changes its residual."""
+        made = copy.copy(self)
+        made._responding = step
+        return made
+
+    def _controls(self, at: Any, j: int) -> Any:
+        step = at.plan.calibrations[j]
+        if self._responding is None or j > self._responding:
+            return step.weighted(at.rows)
+        return step.offered(at.rows) if j == self._responding else 0 * step.weighted(at.rows)
+
     def _residual(self, at: Any, scores: Matrix | None) -> Any:
         if scores is None:
             block = (sparse.csr_array if self.is_sparse else np.zeros)((at.n, self.n_scores))
         else:
             block = scores.tocsr() if self.is_sparse else scores.dense
-        controls = [at.plan.calibrations[j].weighted(at.rows) / self.unit for j in self.slopes]
+        controls = [self._controls(at, j) / self.unit for j in self.slopes]
         if controls and self.is_sparse:
             return sparse.csr_array(sparse.hstack([block, *controls]))
         for weighted, slopes in zip(controls, self.slopes.values(), strict=True):
@@ -160,6 +174,18 @@ def stage_covariance(stage: Stage, depth: int, multipliers: Array, scores: Score
         scale_rows(totals - means[stage.pool], np.sqrt(multipliers)[stage.pool]).T
     )
     return squares_of(deviations.T, scores.estimator.factored)
+
+
+def response_covariance(step: int, multipliers: Callable[[Any], Array], scores: Scores) -> Array | Factored:
+    """The sum over rows of their `multipliers` times the squares of what their responding changes."""
+
+    def squares(at: Any, block: Any) -> Any:
+        scaled = scale_rows(block, np.sqrt(multipliers(at)))
+        return scaled.T @ scaled
+
+    gram = scores.of_responding(step).sum(squares, 4096)
+    gram, none = (sparse.csr_array(gram), sparse.csr_array) if sparse.issparse(gram) else (gram, np.zeros)
+    return scores.covariance(Products(none((0, gram.shape[0])), np.zeros(0), gram))
 
 
 def squares_of(deviations: Array, factored: bool) -> Array | Factored:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import optimize
+from scipy import optimize, special
 
 import surveyglm as sg
 from tests.helpers import (
@@ -16,6 +16,7 @@ from tests.helpers import (
     MARGINS,
     STRATIFIED,
     close,
+    glm,
     jackknifed_errors,
     more,
     nudged_errors,
@@ -71,7 +72,8 @@ def test_bounded_calibration_against_r(method, bounds):
 
 def test_trimming_against_r():
     case, data, design = more("trim_strat")
-    made = design.trim(upper=40)
+    with pytest.warns(sg.SurveyWarning, match="Trimming moves 7% of the weight"):
+        made = design.trim(upper=40)
     close(school_figures(data, made)[:, 0], np.ravel([case["estimate"], case["se"]]))
     close(
         [made.weights.min(), made.weights.max(), made.weights.sum()],
@@ -109,6 +111,7 @@ def test_chains_against_nudging_and_a_naive_jackknife(data, design, names, kind)
     close(estimate(data, design.to_replicates("jackknife")).bse, jackknifed_errors(estimate, data))
 
 
+@pytest.mark.filterwarnings("ignore:The trimmed rows")
 @pytest.mark.parametrize(
     "names", list(itertools.permutations(["classes", "raking", "trimming"])), ids="-".join
 )
@@ -181,7 +184,8 @@ def test_three_routes_to_raking(data):
 
 
 def test_the_summary_lists_the_steps(data, design):
-    made = chained(design, ["classes", "raking"]).trim(upper=35)
+    with pytest.warns(sg.SurveyWarning, match="no longer follow the calibration"):
+        made = chained(design, ["classes", "raking"]).trim(upper=35)
     misses = [made.weights.groupby(data[by]).sum() / pd.Series(totals) - 1 for by, totals in MARGINS.items()]
     used, text = made.weights[made.weights > 0], str(made.summary())
     figures = [
@@ -191,7 +195,8 @@ def test_the_summary_lists_the_steps(data, design):
         100 * pd.concat(misses).abs().max(),
     ]
     assert text.splitlines()[-2].split()[3:] == [f"{each:.4f}" for each in figures]
-    assert "non-response within a, b" in text
+    rate = np.average(data.answered, weights=data.w)
+    assert f"non-response within a, b; the weighted response rate is {rate:.1%}" in " ".join(text.split())
 
 
 def test_collapsed_strata(data):
@@ -278,3 +283,83 @@ def test_adjustments_of_partitions(data, maker):
     assert str(designs[0].summary()) == str(designs[1].summary())
     if maker != "stratified":
         close(designs[1].replicate_weights.compute(), designs[0].replicate_weights)
+
+
+@pytest.mark.parametrize("population", [360, 900])
+def test_an_fpc_does_not_shrink_the_variance_of_response(data, population):
+    """With one class, the respondents are a simple random sample of the population."""
+    made = sg.SurveyDesign(data.assign(N=population), fpc="N").adjust_nonresponse("answered")
+    count, share, spread = data.answered.sum(), 360 / population, data.z[data.answered].var(ddof=0)
+    expected = spread / count * ((1 - share) * 360 / 359 + share * (1 - count / 360))
+    close(sg.DomainMeans.from_data(data, "z", design=made).bse ** 2, expected, 1e-10)
+    means, table = (
+        sg.DomainMeans.from_data(data.assign(one=data.c == 1), "one", "b", design=made),
+        sg.SurveyTable.from_data(data, ["b", "c"], design=made),
+    )
+    close(table.crosstab("index")["se"][1], means.bse, 1e-9)
+    close(glm("I(1.0 * (c == 1)) ~ 0 + b", data, made).bse, means.bse, 1e-9)
+
+
+@pytest.mark.parametrize("sampled", [1, 0.5])
+def test_response_in_two_steps_from_a_small_population(sampled):
+    rng, found = np.random.default_rng(5), []
+    people = pd.DataFrame({"x": rng.normal(size=600), "g": rng.integers(3, size=600), "N": 600})
+    people["y"] = people.x + people.g + rng.normal(size=600)
+    counts = (people.x > 0).value_counts()
+    for _ in range(300):
+        data = people.sample(frac=sampled, random_state=rng).assign(high=people.x > 0)
+        data["reached"] = rng.random(len(data)) < 0.5 + 0.1 * data.g
+        data["answered"] = rng.random(len(data)) < special.expit(0.5 + 0.5 * data.x)
+        made = sg.SurveyDesign(data, fpc="N").adjust_nonresponse("reached", by="g")
+        made = made.adjust_nonresponse("answered", formula="x").poststratify("high", counts)
+        total = sg.DomainTotals.from_data(data, "y", design=made, subset="g > 0")
+        found.append([total.params.item(), total.bse.item()])
+    estimates, errors = np.transpose(found)
+    close(np.sqrt(np.mean(errors**2)), estimates.std(), 0.1)  # the Monte Carlo error is 0.04
+
+
+@pytest.mark.parametrize("method", ["linear", "raking"])
+def test_starting_weights_on_another_scale(data, design, method):
+    def calibrated(scale):
+        start = sg.SurveyDesign(data.assign(w=data.w * scale), **STRATIFIED)
+        return start.calibrate("b + x", [7500, 3500, 300], method=method).weights
+
+    for scale in (1e-9, 1e9):
+        close(calibrated(scale), calibrated(1))
+    if method == "linear":
+        with pytest.raises(sg.SurveyError, match="Scale them to the population"):
+            calibrated(1e14)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda d: MAKERS["jackknife_fpc"](d).adjust_nonresponse("answered"), "shrink the variance"),
+        (lambda d: MAKERS["stratified"](d).calibrate("u", [7500, 6000], bounds=(0, 9)), "on the bound of 0"),
+        (lambda d: MAKERS["sdr"](d.drop(columns="rw7")), "jump from rw6 to rw8"),
+    ],
+)
+def test_warnings(data, call, message):
+    with pytest.warns(sg.SurveyWarning, match=message):
+        call(data)
+
+
+def test_published_settings_name_each_column(data, design):
+    made = design.to_replicates("jackknife")
+    file = data.join(made.replicate_weights).assign(rep2020=data.y)
+    read = sg.ReplicateDesign(file, weights="w", **made.replicate_settings)
+    close(*(sg.DomainTotals.from_data(file, "z", design=each).bse for each in (made, read)))
+
+
+@pytest.mark.parametrize("method", ["linear", "raking", "logit"])
+def test_tight_bounds_on_a_skewed_control(method):
+    data = pd.DataFrame({"w": [31, 11, 5, 9, 5, 4, 11, 14], "x": [110, 30, 165970, 442, 6, 35, 10, 24]})
+    weights = data.w * np.where(data.x > 100, 1.999, 0.501)
+    totals = [weights.sum(), weights @ data.x]
+    made = sg.SurveyDesign(data, weights="w").calibrate("x", totals, method=method, bounds=(0.5, 2))
+    close([made.weights.sum(), made.weights @ data.x], totals, 1e-9)
+
+
+def test_raking_that_all_but_empties_a_cell():
+    design = sg.SurveyDesign(pd.DataFrame({"a": [0, 0, 1], "b": [0, 1, 1]}))
+    close(design.rake({"a": {0: 1.003, 1: 1}, "b": {0: 1, 1: 1.003}}).weights, [1, 0.003, 1])
