@@ -14,13 +14,11 @@ import copy
 import dataclasses
 import functools
 import importlib
-import io
 import pickle
 from collections.abc import Callable
 from datetime import timedelta, timezone
 from types import ModuleType
 from typing import Any, NoReturn, TypeVar
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -32,6 +30,7 @@ import patsy.state
 from scipy import sparse, stats
 from statsmodels.genmod.families import family, links, varfuncs
 
+from . import translation
 from .errors import SurveyError
 
 FORMAT_VERSION = 3
@@ -239,36 +238,8 @@ def _unpickled(what: str, content: bytes) -> Any:
         return getattr(stats, what[:-4])  # version 1 has a link's distribution as a pickle, tied to its NumPy
     found = _or_unavailable(what, lambda: pickle.loads(content))
     if isinstance(found, Unavailable):
-        return _or_unavailable(what, lambda: _Translator(io.BytesIO(content)).load())
+        return _or_unavailable(what, lambda: translation.loads(content))
     return found
-
-
-class _Translator(pickle.Unpickler):
-    """Reads what was pickled beside other versions of NumPy and SciPy, or beside pytz."""
-
-    def find_class(self, module: str, name: str) -> Any:
-        if module == "pytz" and name in _PYTZ:
-            return _PYTZ[name]
-        if module.startswith("numpy.random"):  # each of SciPy's distributions carries a generator
-            return _Ignored
-        try:
-            return super().find_class(module, name)
-        except (ImportError, AttributeError):
-            public = "numpy.core" + module[11:] if module.startswith("numpy._core") else module.split("._")[0]
-            return super().find_class(public, name)
-
-
-class _Ignored:
-    def __init__(self, *args: Any) -> None: ...
-
-    def __setstate__(self, state: Any) -> None: ...
-
-
-_PYTZ: dict[str, Callable[..., Any]] = {
-    "_p": lambda name, *_: ZoneInfo(name),
-    "_UTC": lambda: timezone.utc,
-    "FixedOffset": lambda minutes: timezone(timedelta(minutes=minutes)),
-}
 
 
 def _array(dtype: str, shape: tuple[int, ...], order: Any, content: bytes) -> Any:
