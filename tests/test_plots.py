@@ -114,3 +114,14 @@ def test_distributions_are_weighted(data, design):
         [box.get_x(), box.get_x() + box.get_width()],
         sg.DomainQuantiles.from_data(data, "z", design=design, q=[0.25, 0.75]).params,
     )
+
+
+def test_pooled_coefficients(data, design):
+    pooled = sg.pool([glm("y ~ a + x", data.assign(x=data.x + k * data.u), design, BINOMIAL) for k in (0, 1)])
+    (ranges,) = sg.plots.coefficients(pooled, exponentiate=True).axes[0].collections
+    close([segment[:, 0] for segment in ranges.get_segments()], np.exp(pooled.conf_int()[1:]))
+
+
+def test_those_who_enter_first_are_counted_at_risk(data, design):
+    curves = sg.SurveySurvfunc.from_data(data.assign(entry=0), "z", "y", design=design, entry="entry")
+    assert "360" in [each.get_text() for each in sg.plots.survival(curves).axes[0].texts if each.xy == (0, 0)]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base.errors import SurveyError, UntestableError, check_alpha, warn
+from .._base.errors import SurveyError, UntestableError, check_alpha, listing, warn
 from .._base.summary import format_df
 from .._models.core.outline import Line
 from .._models.core.results import SurveyResults, unwrap
@@ -50,6 +50,8 @@ class _Model:
             ratios = results.summary_frame(alpha, exponentiate=True)
             measure = ratios.columns[0].replace("_", " ").capitalize()
             frame.iloc[: len(ratios)] = ratios[[ratios.columns[0], *_NUMBERS[1:]]].to_numpy()
+            if others := [factors[0] for _, term, factors, *_ in lines if term is None]:
+                notes.append(f"Shown as estimated, and not as ratios: {listing(others)}.")
         tests = {}
         for term in dict.fromkeys(term for _, term, factors, *_ in lines if term and factors):
             try:

@@ -16,6 +16,7 @@ from .._inference.corrected import CorrectedTest
 from .._inference.estimates import Estimates
 from .._inference.intervals import limits
 from .._models.core.results import SurveyResults, unwrap
+from .._models.pooled.estimates import PooledResults
 from ._canvas import BLUE, COLORS, GREY, ORANGE, axes, expect, legend_above, row_axes, text
 
 
@@ -39,6 +40,7 @@ def coefficients(
     Parameters
     ----------
     results : the results of any model
+        Pooled ones have the design-based intervals alone.
     alpha : float
     exponentiate : bool
         Show odds or rate ratios on a log axis.
@@ -47,16 +49,19 @@ def coefficients(
     ax : Axes, optional
     """
     results = unwrap(results)
-    expect(results, SurveyResults, "a model's results")
-    spec, frame = results.model._spec, results.summary_frame(alpha, exponentiate=exponentiate)
-    slopes = sorted(j for term in spec.terms.testable for j in spec.terms.positions[term])
-    shown = slopes if slopes and not intercept else list(range(len(spec.terms.names)))
-    naive = limits(results.params, results._naive_se(), None, alpha)[shown]
-    frame = frame.iloc[shown]
+    is_pooled = isinstance(results, PooledResults) and results._terms is not None
+    if not is_pooled:
+        expect(results, SurveyResults, "a model's results, or pooled ones")
+    terms = results._terms if is_pooled else results.model._spec.terms
+    slopes = sorted(j for term in terms.testable for j in terms.positions[term])
+    shown = slopes if slopes and not intercept else list(range(len(terms.names)))
+    frame = results.summary_frame(alpha, exponentiate=exponentiate).iloc[shown]
     ax = row_axes(ax, frame.index)
     ax.axvline(float(exponentiate), color="black", linewidth=0.7)
-    _ranges(ax, frame.iloc[:, 0], frame[["lower", "upper"]], -0.12, label="design-based")
-    _ranges(ax, frame.iloc[:, 0], np.exp(naive) if exponentiate else naive, 0.12, GREY, "naive")
+    _ranges(ax, frame.iloc[:, 0], frame[["lower", "upper"]], -0.12 * (not is_pooled), label="design-based")
+    if not is_pooled:
+        naive = limits(results.params, results._naive_se(), None, alpha)[shown]
+        _ranges(ax, frame.iloc[:, 0], np.exp(naive) if exponentiate else naive, 0.12, GREY, "naive")
     if exponentiate:
         _log_axis(ax)
     ax.set_xlabel(_with_level(frame.columns[0].replace("_", " ").capitalize(), alpha))

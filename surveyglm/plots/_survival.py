@@ -58,17 +58,21 @@ def survival(curves: Any, *, alpha: float = 0.05, at_risk: bool = True, ax: Any 
 
 
 def _numbers_at_risk(ax: Any, curves: SurveySurvfunc, labels: list[Any]) -> None:
+    """Nobody is at risk at the first entry itself, so a tick there counts those who enter."""
     low, high = ax.get_xlim()
     ticks = np.array([each for each in ax.get_xticks() if low <= each <= high])
     options = {"textcoords": "offset points", "va": "top", "fontsize": 9}
     ax.annotate("Rows at risk", (0, 0), (-14, -34), "axes fraction", ha="right", weight="bold", **options)
+    assert curves._histories is not None
+    entry = curves._histories.entry
+    times = ticks if entry is None else np.where(ticks == entry.min(), np.nextafter(ticks, np.inf), ticks)
     for g, (label, color) in enumerate(zip(labels, COLORS, strict=False)):
         down = -48 - 13 * g
         ax.annotate(
             text(label, 18, 1), (0, 0), (-14, down), "axes fraction", ha="right", color=color, **options
         )
         for tick, count in zip(
-            ticks, curves._curves.rows_at_risk(np.full(len(ticks), g), ticks), strict=True
+            ticks, curves._curves.rows_at_risk(np.full(len(ticks), g), times), strict=True
         ):
             ax.annotate(
                 f"{count:,}",

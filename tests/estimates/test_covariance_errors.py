@@ -158,3 +158,11 @@ def test_pooled_components_share_their_signs(data, design):
     parts = [estimates(0.95), estimates(1.05)]
     assert parts[0].params.iloc[-1] * parts[1].params.iloc[-1] < 0
     close(sg.pool(parts).params.abs(), (parts[0].params.abs() + parts[1].params.abs()) / 2)
+
+
+def test_components_of_a_corrected_matrix_that_is_not_positive(data, design):
+    data["flat"] = data.u - data.groupby("district").u.transform("mean")
+    with pytest.warns(sg.SurveyWarning) as caught:
+        moments = sg.SurveyCovariance.from_data(data, ["z", "flat"], design=design, noise_correction=True)
+        assert moments.pca("between").eigenvalues["PC2"] < 0
+    assert "PC2 has the variance -" in str(caught[-1].message)

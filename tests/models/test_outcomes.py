@@ -228,6 +228,7 @@ def test_a_separated_level_leaves_the_others_as_without_it(design, kind):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*rests on 3 PSUs")
 @pytest.mark.parametrize("kind", ["logit", "multinomial"])
 def test_a_level_that_is_empty_in_a_replicate(kind):
     data = graded()
@@ -324,3 +325,34 @@ def test_a_large_count_does_not_hide_the_dispersion():
         tol=1e-9,
     )
     close(result.params, best.x, 1e-5)
+
+
+@pytest.mark.parametrize("kind", [sg.SurveyNegativeBinomial, sg.SurveyGLM])
+def test_margins_at_an_exposure(data, design, kind):
+    options = {"family": sm.families.Poisson()} if kind is sg.SurveyGLM else {}
+    data["years"] = 0.5 + data.u
+
+    def rates(frame, made):
+        result = kind.from_formula("count ~ a + x", frame, design=made, exposure="years", **options).fit()
+        return result.predictive_margins("a", at={"years": [1, 10]})
+
+    result = kind.from_formula("count ~ a + x", data, design=design, exposure="years", **options).fit()
+    expected = np.average(result.predict(data.assign(a="q", years=10)), weights=data.w)
+    close(rates(data, design).params[10, "q"], expected, 1e-10)
+    close(rates(data, design).bse[10], 10 * rates(data, design).bse[1], 1e-10)
+    slope = result.get_margeff({"years": 10, "a": "q"}, variables="x").params.item()
+    close(slope, result.params["x"] * expected, 1e-9)
+    with pytest.raises(sg.SurveyError, match="years is the exposure, and cannot be 0"):
+        result.predictive_margins(at={"years": 0})
+
+
+def test_an_outcome_in_few_psus(data, design):
+    data["choice"] = data.a.mask((data.district == 3) & (data.person < 4), "rare")
+    with pytest.warns(sg.SurveyWarning, match="choice=rare.* rests on 3 PSUs or fewer"):
+        result = sg.SurveyMNLogit.from_formula("choice ~ x", data, design=design).fit()
+    assert "rests on 3 PSUs" in str(result.summary())
+
+
+def test_the_table_says_which_figures_are_no_ratios(data, design):
+    result = sg.SurveyOrderedModel.from_formula("c ~ x", data, design=design).fit()
+    assert "not as ratios: Cut 1|2, Cut 2|3" in sg.regression_table(result, exponentiate=True).as_text()

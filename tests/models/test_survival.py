@@ -222,3 +222,37 @@ def test_a_gap_in_the_risk_set_of_a_cox_model(data, design):
     data.loc[0, ["entry", "failures", "y"]] = [0, 1, 1]
     with pytest.warns(sg.SurveyWarning, match="nobody is at risk"):
         cox(data, design, baseline=None).predict_survival(data[:1], 13)
+
+
+def test_margins_of_subgroups_and_of_a_baseline_factor(data, design):
+    result, chosen = cox(data, design), data[data.u > 0.3]
+
+    def adjusted(frame, made):
+        options = {"by": "c", "at": {"x": 0.5}, "subset": "u > 0.3"}
+        return cox(frame, made).predictive_margins(["a", "b"], times=[2, 5], **options)
+
+    found = adjusted(data, design)
+    for c, a, b in [(1, "q", "yes"), (3, "r", "no")]:
+        own = chosen[chosen.c == c]
+        each = result.predict_survival(own.assign(a=a, b=b, x=0.5), [2, 5]).params.unstack()
+        close(found.params[c, a, b], np.average(each, 0, own.w), 1e-10)
+
+    def mixed(frame, made):
+        return cox(frame, made).predictive_margins("a", times=[2, 5], by="c", subset="u > 0.3")
+
+    for estimate in (adjusted, mixed):
+        close(estimate(data, design).bse, nudged_errors(estimate, data), 1e-6)
+    close(mixed(data, MAKERS["jackknife"](data)).bse, jackknifed_errors(mixed, data), 1e-6)
+    assert mixed(data, design).contrasts().params.index[0] == (1, "q - p", 2)
+    with pytest.raises(sg.SurveyError, match="no level 's'"):
+        result.predictive_margins("a", values="s", times=2)
+
+
+def test_margins_take_the_df_of_the_baseline_that_they_set(data, design):
+    data["site"] = np.where(data.district == 3, "alone", np.where(data.stratum == 2, "few", "many"))
+    result = cox(data, design, "x", baseline="site", entry=None)
+    with pytest.warns(sg.SurveyWarning, match="one PSU"):
+        curves = result.predictive_margins("site", times=4, at={"x": 0})
+        same = result.predict_survival({"x": 0, "site": ["alone", "few", "many"]}, 4)
+    assert np.isnan(curves.bse).tolist() == [True, False, False]
+    close(curves.conf_int()[1:], same.conf_int()[1:], 1e-9)

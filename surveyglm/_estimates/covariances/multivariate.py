@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import linalg
 
 from ..._base.arrays import Array
-from ..._base.errors import SurveyError
+from ..._base.errors import SurveyError, warn
 from ..._base.summary import Facts, Printable, Summary, format_number
 from ..._inference.estimates import Estimates
 from .levels import Levels
@@ -117,6 +117,11 @@ def principal_components(levels: Levels, level: str, standardize: bool) -> Princ
         principal_axes(levels.matrix(level), standardize),
         _numbered("PC", len(levels.names)),
     )
+    if (least := figures["variance"][-1]) < 0:
+        warn(
+            f"The {level} matrix is not positive definite, as a corrected one may not be: {names[-1]} has "
+            f"the variance {least:.3g}, and the shares of the others are too large."
+        )
     variances, shares = (pd.Series(each, names) for each in figures.values())
     return PrincipalComponents(level, variances, shares, pd.DataFrame(vectors, levels.names, names))
 

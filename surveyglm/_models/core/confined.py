@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
@@ -56,8 +56,17 @@ class _Levels:
             return grouping.group_rows(by)
 
         codes, labels = parts.learn(partial(_labels, factors), groups)
-        if labels is None:
-            return None
+        return None if labels is None else cls.coded(codes, labels, parts, domain, inside)
+
+    @classmethod
+    def coded(
+        cls,
+        codes: Callable[[Responses], Array],
+        labels: pd.DataFrame,
+        parts: Parts[Responses],
+        domain: AnyDomain,
+        inside: Inside,
+    ) -> _Levels:
         n = len(labels)
 
         def sums(part: Responses) -> tuple[Any, ...]:
@@ -107,6 +116,17 @@ def doubtful_levels(
             confined |= bool(found.support.alone.any())
             notes += [*confined_note(found.labels, found.support), *_weak_notes(found)]
     return notes, confined
+
+
+def doubtful_outcomes(labels: pd.DataFrame, parts: Parts[Responses], domain: AnyDomain) -> list[str]:
+    """Warn of the levels of a response that few PSUs have. Its values are their positions in `labels`."""
+    if domain.is_within_one_psu:
+        return []
+    for some in (parts.glance(_GLANCE), parts):
+        found = _Levels.coded(lambda part: part.values.astype(np.intp), labels, some, domain, np.isnan)
+        if not found.any and (found.support.n_psus > 0).all():
+            return []
+    return _weak_notes(replace(found, is_thin=found.is_thin | found.support.alone))
 
 
 def _weak_notes(found: _Levels) -> list[str]:

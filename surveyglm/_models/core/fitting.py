@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from statsmodels.genmod import families
 
 from ..._base.arrays import Array, divide, root
 from ..._base.errors import SurveyError, UntestableError, counted, listing, warn
@@ -93,8 +94,10 @@ def check_response(family: Any, values: Array, name: str, where: Callable[[Array
     margin = kernel.margin(values)
     outside = (margin < 0) if kernel.allows_zero else (margin <= 0)
     if outside.any():
+        is_count = isinstance(family, families.Poisson | families.NegativeBinomial)
+        kind = "a count" if is_count else f"the {type(family).__name__} family"
         raise SurveyError(
-            f"The response {name} is outside the range of the {type(family).__name__} family in "
+            f"The response {name} is outside the range of {kind} in "
             f"{where(outside)}, with values such as {values[outside][0]:g}."
         )
     if not margin.any() and np.ptp(values) == 0:

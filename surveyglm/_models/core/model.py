@@ -61,6 +61,10 @@ class Source(Generic[More]):
     parts: Parts[Rows[More]]
     domain: AnyDomain
 
+    @classmethod
+    def of(cls, rows: Rows[More]) -> Source[More]:
+        return cls(Parts(rows), rows.domain)
+
 
 @records.record("spec")
 @dataclass(frozen=True, eq=False)
@@ -223,7 +227,7 @@ class SurveyModel:
 
     @property
     def _source(self) -> Source[Any]:
-        return self._spec.source or Source(Parts(self._rows), self._rows.domain)
+        return self._spec.source or Source.of(self._rows)
 
     def _without_rows(self) -> Any:
         return self._from_spec(self._spec.without_rows())

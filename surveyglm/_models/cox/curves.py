@@ -19,6 +19,15 @@ from .equations import PartialLikelihood
 
 
 @dataclass(frozen=True, eq=False)
+class Scene:
+    """Some of the fitted `rows`, in order, with the working columns and baselines that they are given."""
+
+    rows: Array
+    x: Array
+    strata: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Baseline:
     """The cumulative baseline hazard of some `strata` at some `times`: strata by times."""
 
@@ -102,43 +111,46 @@ class Baseline:
             estimate, likelihood.parts, scores, len(estimate), lambda totals: totals / unit, replicate
         )
 
-    def averaged(self, settings: list[Callable[[Any], Array]]) -> Estimator[Block]:
-        """The fitted rows' mean survival under each of `settings`, which give their columns."""
+    def averaged(self, scenes: list[Scene]) -> Estimator[Block]:
+        """The mean survival in each of `scenes`."""
         likelihood, params, m = self.likelihood, self.solution.params, len(self.times)
-        found, strata, n = likelihood.hazards(params), likelihood.strata, len(likelihood.x)
-        shares, hazard, parts = (
-            found.weights / found.weights.sum(),
-            self.under(found),
-            list(blocks(n, m + len(params))),
-        )
+        found = likelihood.hazards(params)
+        hazard, totals = self.under(found), [found.weights[each.rows].sum() for each in scenes]
 
-        def curves(rows: Any, beta: Array, baseline: Array) -> list[Array]:
-            return [
-                np.exp(-likelihood.risks(x(rows), beta)[:, None] * baseline[strata[rows]]) for x in settings
-            ]
+        def curves(scene: Scene, at: Any, beta: Array, baseline: Array) -> Array:
+            return np.exp(-likelihood.risks(scene.x[at], beta)[:, None] * baseline[scene.strata[at]])
+
+        def parts(scene: Scene) -> Any:
+            return blocks(len(scene.rows), m + len(params))
 
         def function(beta: Array, baseline: Array, weights: Array) -> Array:
-            return (
-                np.sum([weights[rows] @ np.hstack(curves(rows, beta, baseline)) for rows in parts], axis=0)
-                / weights.sum()
+            return np.ravel(
+                [
+                    sum(weights[each.rows[at]] @ curves(each, at, beta, baseline) for at in parts(each))
+                    / weights[each.rows].sum()
+                    for each in scenes
+                ]
             )
 
-        by_params, by_hazard = (
-            np.zeros((len(settings), m, len(params))),
-            np.zeros((len(self.strata), m, len(settings), m)),
-        )
-        for rows in parts:
-            for j, (columns, survival) in enumerate(zip(settings, curves(rows, params, hazard), strict=True)):
-                x = columns(rows)
-                pull = -survival * (shares[rows] * likelihood.risks(x, params))[:, None]
-                by_params[j] += (pull * hazard[strata[rows]]).T @ x
+        by_params = np.zeros((len(scenes), m, len(params)))
+        by_hazard = np.zeros((len(self.strata), m, len(scenes), m))
+        for j, scene in enumerate(scenes):
+            for at in parts(scene):
+                x, strata, shares = scene.x[at], scene.strata[at], found.weights[scene.rows[at]] / totals[j]
+                pull = -curves(scene, at, params, hazard) * (shares * likelihood.risks(x, params))[:, None]
+                by_params[j] += (pull * hazard[strata]).T @ x
                 by_hazard[:, np.arange(m), j, np.arange(m)] += Matrix(pull).by_group(
-                    strata[rows], len(self.strata), np.ones(len(x))
+                    strata, len(self.strata), np.ones(len(x))
                 )
-        estimate = function(params, hazard, found.weights)
+        estimate = function(params, hazard, found.weights).reshape(-1, m)
 
         def own(rows: Array) -> Array:
-            return (np.hstack(curves(rows, params, hazard)) - estimate) / found.weights.sum()
+            out = np.zeros((len(rows), len(scenes), m))
+            for j, scene in enumerate(scenes):
+                at = np.minimum(np.searchsorted(scene.rows, rows), len(scene.rows) - 1)
+                inside = scene.rows[at] == rows
+                out[inside, j] = (curves(scene, at[inside], params, hazard) - estimate[j]) / totals[j]
+            return out.reshape(len(rows), -1)
 
         return self.estimator(
             function, by_params.reshape(-1, len(params)), by_hazard.reshape(len(self.strata), m, -1), own

@@ -24,6 +24,7 @@ from ..core.model import Source
 from ..glm.estimation import Workspace
 from ..glm.inputs import without_intercept
 from ..glm.rows import GLMSpec, Matrices, Options, make_spec
+from ..glm.subgroups import in_memory
 from ..likelihood.estimation import Details
 from ..likelihood.model import RowModel
 from .equations import PartialLikelihood
@@ -56,10 +57,9 @@ def _specified(
     rows = made.rows(part, None, groups)
     rows = replace(rows, more=replace(rows.more, events=events, entry=entered))
     options = Options(families.Gaussian(), None, None, None)
-    spec = make_spec(
-        made, Source(Parts(rows), rows.domain), options, count_rows(Parts(part)), [], lambda y: y < -np.inf
-    )
-    return replace(spec, rows=rows, options=replace(options, groups=labels))
+    spec = make_spec(made, Source.of(rows), options, count_rows(Parts(part)), [], lambda y: y < -np.inf)
+    origin = partial(in_memory, rows, frame.copy(deep=False), made.mask)
+    return replace(spec, rows=rows, options=replace(options, groups=labels), origin=origin)
 
 
 class SurveyPHReg(RowModel):

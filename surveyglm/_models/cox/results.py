@@ -11,15 +11,14 @@ from statsmodels.genmod.families import links
 
 from ..._base import grouping
 from ..._base.arrays import Array, divide
-from ..._base.columns import names_of
 from ..._base.errors import SurveyError, UntestableError, check_choice, warn
 from ..._base.matrix import Matrix, as_array
 from ..._base.parts import one_blas_thread
 from ..._base.summary import format_df
-from ..._design import ByTotals, Estimator
+from ..._design import ByTotals, Estimator, Support
 from ..._design.factored import scaled
 from ..._design.variance import squares_of
-from ..._estimates.domains import announce, crossed, support_notes
+from ..._estimates.domains import announce, support_notes
 from ..._estimates.sums import FACTORED_FROM
 from ..._estimates.survival.follow_up import gap_note, read_asked_times, with_gaps
 from ..._estimates.survival.results import MAX_POINTS
@@ -31,11 +30,12 @@ from ..._numerics.problem import Block
 from ..core.fitting import check_maximum
 from ..core.prediction import Prediction
 from ..core.refusals import refuses
-from ..glm.counterfactual import Counterfactuals
-from ..glm.margins import value_grid
+from ..glm.averaging import OUTWEIGHED
+from ..glm.scope import Scope, value_grid
 from ..glm.subgroups import groups_of
 from ..likelihood.results import LikelihoodResults
 from .curves import Baseline
+from .scenes import scenes_of, world_of
 
 _MAX_PREDICTED = 20_000_000
 
@@ -170,33 +170,19 @@ class PHRegResults(LikelihoodResults):
             times > ends[strata, None],
         )
 
-    def _curves(
-        self,
-        title: str,
-        values: Array,
-        index: pd.Index,
-        cov: Any,
-        beyond: Array,
-        notes: Sequence[str],
-        df: Any = np.inf,
-    ) -> SurvivalCurves:
+    def _blanked(self, values: Array, cov: Any, beyond: Array) -> tuple[Array, Any]:
+        """Survival and its covariance, with NaN for the times `beyond` follow-up."""
         if beyond.any():
             warn("Survival is NaN at times after the last follow-up of a baseline.")
         if np.isnan(self.params).any():
             warn("Curves that rest on coefficients with no finite estimate are NaN.")
-        values, spec = np.where(beyond, np.nan, values), self.model._spec
-        cov = scaled(cov, np.where(np.isnan(values), np.nan, 1.0))
-        facts = [("Formula", self.model.formula), ("Rows", self.nobs), ("Df", format_df(self.df_resid))]
-        made = SurvivalCurves(
-            title,
-            pd.Series(values, index),
-            cov,
-            np.minimum(self.df_resid, df),
-            facts,
-            dict.fromkeys([*spec.notes, *self._fit.notes, *notes]),
-        )
-        made._over = list(index.names[:-1]) or None
-        return made
+        values = np.where(beyond, np.nan, values)
+        return values, scaled(cov, np.where(np.isnan(values), np.nan, 1.0))
+
+    def _support(self, baseline: Baseline) -> Support:
+        """That of each baseline, which is estimated from its own rows as a domain is."""
+        count = len(self.model._spec.options.groups)
+        return baseline.equations.domain.cell_support(baseline.likelihood.parts, lambda b: b.groups, count)
 
     def _gap_notes(self, strata: Array) -> list[str]:
         rows, labels = self.model._rows, self.model._spec.options.groups
@@ -264,62 +250,68 @@ class PHRegResults(LikelihoodResults):
         values = np.where((known & self._is_settled(baseline, x, own))[:, None], survival, np.nan).ravel()
         rows, notes = frame.index.to_flat_index(), [*found.notes, *self._gap_notes(strata)]
         df: Any = np.inf
-        if labels.shape[1]:  # a baseline is estimated from its own rows, as a domain is
-            likelihood = baseline.likelihood
-            support = baseline.equations.domain.cell_support(
-                likelihood.parts, lambda b: b.groups, len(labels)
-            )
+        if labels.shape[1]:
+            support = self._support(baseline)
             notes += announce(support_notes(labels.iloc[strata], support.among(strata)))
             moves[support.alone[own]], df = np.nan, np.repeat(support.df[own], m)
         index = pd.MultiIndex.from_product([rows, baseline.times], names=[rows.name or "row", "time"])
         cov = squares_of(moves.reshape(len(values), -1).T, len(values) > FACTORED_FROM)
-        return self._curves("Predicted survival", values, index, cov, beyond[places].ravel(), notes, df)
+        values, cov = self._blanked(values, cov, beyond[places].ravel())
+        facts = [("Formula", self.model.formula), ("Rows", self.nobs), ("Df", format_df(self.df_resid))]
+        notes = list(dict.fromkeys([*self.model._spec.notes, *self._fit.notes, *notes]))
+        made = SurvivalCurves(
+            "Predicted survival", pd.Series(values, index), cov, np.minimum(self.df_resid, df), facts, notes
+        )
+        made._over = list(index.names[:-1])
+        return made
 
     @one_blas_thread
     def predictive_margins(
-        self, variable: str | Sequence[str] | None = None, *, times: Any, values: Any = None
+        self,
+        variable: str | Sequence[str] | None = None,
+        *,
+        times: Any,
+        values: Any = None,
+        by: Any = None,
+        at: Any = None,
+        subset: Any = None,
     ) -> SurvivalCurves:
         """Adjusted survival: the fitted rows' mean at `times`, if all had each value of a variable.
 
-        `variable` and `values` are as for `SurveyGLM`. The errors cover the covariates, the coefficients and
-        the baseline. ``contrasts()`` gives differences in survival at each time.
+        The other arguments are as for `SurveyGLM`, and a factor of ``baseline`` can be set too. The errors
+        cover the covariates, the coefficients and the baseline. ``contrasts()`` gives differences in survival
+        at each time.
         """
-        world, rows = Counterfactuals(self.model), self.model._rows
-        if own := [
-            name for name in names_of(variable, "variable") if name in self.model._choices["baseline"]
-        ]:
+        world = world_of(self.model)
+        labels, scope = value_grid(world, variable, values, at), Scope.of(self, world, by, at, subset)
+        baseline, working, beyond = self._baseline(None, times)
+        index, m = scope.index(labels, pd.DataFrame({"time": baseline.times})), len(baseline.times)
+        cells = len(labels) * len(scope.settings) * self.nobs * len(self.params)
+        if len(index) > MAX_POINTS or cells > 15 * _MAX_PREDICTED:
             raise SurveyError(
-                f"{own[0]!r} has baselines of its own, which margins cannot set. Use predict_survival()."
+                f"{len(index) // m:,} curves at {m:,} times are too many at once. Ask for fewer."
             )
-        labels = value_grid(world, variable, values)
-        (baseline, working, beyond), coding, names = (
-            self._baseline(None, times),
-            self.model._spec.coding,
-            self.model._columns,
-        )
-        kept = [coding.design_info.column_name_indexes[name] for name in names]
-        if (
-            len(labels) * len(baseline.times) > MAX_POINTS
-            or len(labels) * len(rows) * len(kept) > 15 * _MAX_PREDICTED
-        ):
-            raise SurveyError(
-                f"{len(labels):,} curves at {len(baseline.times):,} times are too many at once. Ask for "
-                "fewer."
-            )
-        settings = labels.to_dict("records") if labels.shape[1] else [{}]
-        matrices = [
-            working(as_array(world.changer.whole(rows, each))[:, kept], rows.more.groups) for each in settings
-        ]
-        estimator, m = baseline.averaged([each.__getitem__ for each in matrices]), len(baseline.times)
+        scenes = scenes_of(scope, world, labels, working)
+        estimator, weights = baseline.averaged(scenes), self.model._rows.more.domain.weights
         found = baseline.equations.domain.covariance(estimator)
-        settled = [self._is_settled(baseline, each, rows.more.groups).all() for each in matrices]
-        index = grouping.as_index(crossed(labels, "time", baseline.times.tolist(), False))
-        estimate = np.where(np.repeat(settled, m), estimator.estimate, np.nan)
-        return self._curves(
-            "Adjusted survival",
-            estimate,
-            index,
-            found.matrix,
-            np.tile(beyond.any(axis=0), len(labels)),
-            [*found.notes, *self._gap_notes(baseline.strata)],
+        known = np.array([weights[each.rows].sum() > 0 for each in scenes])
+        if not known.all():
+            warn(OUTWEIGHED)
+        known &= [self._is_settled(baseline, each.x, each.strata).all() for each in scenes]
+        used = np.array([np.bincount(each.strata, minlength=len(beyond)) > 0 for each in scenes])
+        estimate = np.where(np.repeat(known, m), estimator.estimate, np.nan)
+        estimate, cov = self._blanked(estimate, found.matrix, (used @ beyond).ravel())
+        notes, df = [*found.notes, *self._gap_notes(np.flatnonzero(used.any(axis=0)))], None
+        if {*labels, *scope.settings} & set(self.model._choices["baseline"]):
+            support = self._support(baseline)
+            notes += announce(support_notes(self.model._spec.options.groups, support))
+            cov = scaled(cov, np.repeat(np.where(used @ ~support.alone, 1.0, np.nan), m))
+            df = np.repeat(support.unions(used).df, m)
+        facts = [("Formula", self.model.formula)]
+        made = scope.estimates(
+            SurvivalCurves, "Adjusted survival", pd.Series(estimate, index), cov, facts, notes
         )
+        if df is not None:
+            made._df, made._support = np.minimum(made._df, df), None
+        made._over = list(labels.columns) or list(index.names[:-1]) or None
+        return made

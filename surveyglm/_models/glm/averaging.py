@@ -21,6 +21,8 @@ from .counterfactual import Evaluator, Piece, Prediction
 from .rows import GLMRows
 from .settings import Changer, Setting
 
+OUTWEIGHED = "Negative calibrated weights outweigh the others in a subgroup, so its margins are NaN."
+
 
 @dataclass(frozen=True, eq=False)
 class Averaged(RowRecord):
@@ -112,7 +114,7 @@ def average(
     out, (weights, weight_separated), n_separated = parts.sum(sums, max(16, n_outcomes**2))
     defined = mix.any(axis=1) & (~np.isfinite(out[..., 0]) @ (mix != 0).T == 0)
     if (weights <= 0).any():
-        warn("Negative calibrated weights outweigh the others in a subgroup, so its margins are NaN.")
+        warn(OUTWEIGHED)
         defined, weights = defined & (weights > 0)[:, None], np.where(weights > 0, weights, 1.0)
     out = np.nan_to_num(out, posinf=0, neginf=0) / weights[:, None, None]
     means, sizes, on_edge, n_finite = np.moveaxis(out[..., :4], -1, 0)

@@ -15,7 +15,7 @@ from ..._base import grouping
 from ..._base.arrays import Array
 from ..._base.errors import SurveyError, listing
 from ..._base.matrix import ModelMatrix
-from ..._base.parts import Largest
+from ..._base.parts import Largest, Parts
 from ..._inference.coefficients import Coefficients
 from ..._numerics.families import Kernel
 from ..core.model import Rows
@@ -176,8 +176,8 @@ class GLMEvaluator:
 class Counterfactuals:
     """The fitted rows of a model, ready to be predicted with some variables changed."""
 
-    def __init__(self, model: Any) -> None:
-        spec, self.parts = model._spec, model._source.parts
+    def __init__(self, model: Any, parts: Parts[Rows[GLMRows]] | None = None) -> None:
+        spec, self.parts = model._spec, model._source.parts if parts is None else parts
         self.changer, self.some = (
             Changer(spec.coding, model._columns, spec.options),
             self.parts.glance(1).value,

@@ -130,7 +130,7 @@ def _in_memory(
         made.rows(part, known, groups),
         Options(family, option(offset), option(exposure), labels),
     )
-    spec = make_spec(made, Source(Parts(rows), rows.more.domain), options, count_rows(Parts(part)), notes)
+    spec = make_spec(made, Source.of(rows), options, count_rows(Parts(part)), notes)
     origin = partial(in_memory, rows, part.frame.copy(deep=False), made.mask)
     return replace(spec, rows=rows, labelled=labelled, origin=origin)
 

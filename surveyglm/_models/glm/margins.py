@@ -2,30 +2,21 @@
 
 from __future__ import annotations
 
-import itertools
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._base import columns, grouping
+from ..._base import columns
 from ..._base.arrays import Array
-from ..._base.errors import SurveyError, check_choice, listing, warn
+from ..._base.errors import SurveyError, check_choice, warn
 from ..._base.parts import one_blas_thread
-from ..._base.summary import format_df
-from ..._design.factored import scaled
-from ..._estimates.domains import announce, support_notes
-from ..._formula import MAX_COLUMNS
 from ..._inference.estimates import Estimates
 from ..core.model import Source
 from .averaging import Averaged, Predictor, average
 from .counterfactual import Counterfactuals, Piece
-from .subgroups import Subgroups
-
-# A numeric variable with more values than the first figure is followed along so many points.
-_MAX_VALUES, _CURVE_POINTS = 20, 25
+from .scope import Scope, grid, settings_of, value_grid
 
 
 class MarginalEffects(Estimates):
@@ -81,7 +72,7 @@ class HasMargins:
         by : name or list of names, optional
             Average within each subgroup of these columns, which need not be in the model.
         at : dict, optional
-            Other variables to set, each to a value or to each of a list.
+            Other variables to set, each to a value or to each of a list. An exposure of 1 gives rates.
         subset : boolean mask or query string, optional
             Average over these of the fitted rows. The model is not fitted again.
 
@@ -92,12 +83,10 @@ class HasMargins:
         PSUs.
         """
         world = Counterfactuals(self.model)
-        labels = value_grid(world, variable, values)
-        names = list(labels.columns)
-        if both := [name for name in names if name in _read_at(world, at)]:
-            raise SurveyError(f"{listing(both)} is named in at= too. Give its values with values=.")
-        pieces: list[Piece] = [world.prediction(each) for each in _settings(labels)]
-        margins = _finish(PredictiveMargins, self, world, pieces, np.eye(len(pieces)), labels, by, at, subset)
+        labels = value_grid(world, variable, values, at)
+        names, scope = list(labels.columns), Scope.of(self, world, by, at, subset)
+        pieces: list[Piece] = [world.prediction(each) for each in settings_of(labels)]
+        margins = _averaged(PredictiveMargins, scope, world, pieces, np.eye(len(pieces)), labels)
         if names and margins._params.index.nlevels > len(names):
             margins._over = names
         return margins
@@ -138,8 +127,8 @@ class HasMargins:
         names = list(world.variables) if variables is None else columns.names_of(variables, "variables")
         world.check(names)
         pieces, mix, effects, references = _effects(world, names, dummy)
-        labels, at = pd.DataFrame({"effect": effects}), None if isinstance(at, str) else at
-        found = _finish(MarginalEffects, self, world, pieces, mix, labels, by, at, subset)
+        scope = Scope.of(self, world, by, None if isinstance(at, str) else at, subset)
+        found = _averaged(MarginalEffects, scope, world, pieces, mix, pd.DataFrame({"effect": effects}))
         index = found._params.index
         if index.nlevels == 1:
             found._params = found._params.rename_axis(None)
@@ -148,107 +137,19 @@ class HasMargins:
         return found._defined_by({**found._meaning, **references})
 
 
-def value_grid(world: Counterfactuals, variable: Any, values: Any) -> pd.DataFrame:
-    """A row for each combination of the values that some variables are to take."""
-    names = columns.names_of(variable, "variable")
-    world.check(names)
-    if values is not None and not isinstance(values, dict):
-        if len(names) != 1:
-            raise SurveyError("Unless there is one variable, values must be a dict by name.")
-        values = {names[0]: values}
-    if not set(values or {}) <= set(names):
-        raise SurveyError(f"values must belong to the variables named, which are {listing(names) or 'none'}.")
-    return _grid({name: _values(world, name, (values or {}).get(name)) for name in names})
-
-
-def _read_at(world: Counterfactuals, at: Any) -> dict[Any, Any]:
-    if at is not None and not isinstance(at, Mapping):
-        raise SurveyError(f"at must be a dict from variables to their values, not {at!r}.")
-    world.check(list(at or {}))
-    return dict(at or {})
-
-
-def _grid(levels: dict[Any, list[Any]]) -> pd.DataFrame:
-    """A row for each combination, with the last name varying fastest."""
-    _check_count(count := math.prod(map(len, levels.values())))
-    if not count or any(pd.Series(each, dtype=object).isna().any() for each in levels.values()):
-        raise SurveyError(f"Each of {listing(levels)} needs at least one value, and none that is missing.")
-    found = zip(levels, zip(*itertools.product(*levels.values()), strict=True), strict=True)
-    return pd.DataFrame(
-        {name: pd.Index(each, tupleize_cols=False) for name, each in found}, index=range(count)
-    )
-
-
-def _settings(grid: pd.DataFrame) -> list[Mapping[Any, Any]]:
-    return grid.to_dict("records") if grid.shape[1] else [{}]
-
-
-def _check_count(count: int) -> None:
-    if count > MAX_COLUMNS:
-        raise SurveyError(
-            f"There would be {count:,} margins, and the limit is {MAX_COLUMNS:,}. Ask for fewer at once."
-        )
-
-
-def _crossed(frames: list[pd.DataFrame]) -> pd.Index:
-    codes = np.indices([len(each) for each in frames]).reshape(len(frames), -1)
-    labels = pd.concat(
-        [each.iloc[at].reset_index(drop=True) for each, at in zip(frames, codes, strict=True)], axis=1
-    )
-    seen = list(labels.columns)  # a variable may be set within the subgroups of its own values
-    labels.columns = [f"observed {name}" if name in seen[j + 1 :] else name for j, name in enumerate(seen)]
-    return grouping.as_index(labels) if labels.shape[1] else pd.Index(["margin"])
-
-
-def _finish(
-    kind: Any,
-    results: Any,
-    world: Counterfactuals,
-    pieces: list[Piece],
-    mix: Array,
-    labels: pd.DataFrame,
-    by: Any,
-    at: Any,
-    subset: Any,
+def _averaged(
+    kind: Any, scope: Scope, world: Counterfactuals, pieces: list[Piece], mix: Array, labels: pd.DataFrame
 ) -> Any:
-    groups, given = Subgroups.of(results.model, by, subset), _read_at(world, at)
-    fixed = {name: value for name, value in given.items() if not np.ndim(value)}
-    settings = _grid({name: list(value) if np.ndim(value) else [value] for name, value in given.items()})
-    for each in _settings(settings):
-        world.prediction(each)  # which refuses a value that the formula cannot take
-    if not results.converged:
-        warn("The fit did not converge, so do not rely on its margins.")
-    codes = groups.codes
+    results, groups, codes = scope.results, scope.groups, scope.groups.codes
     model = results._predictor(groups.source, lambda rows: Averaged(rows, codes and codes(rows)))
-    outcomes = _grid({} if model.outcomes is None else {"outcome": model.outcomes})
-    frames = [groups.labels, settings.drop(columns=list(fixed)), labels, outcomes]
-    _check_count(math.prod(map(len, frames)))
-    estimate, covariance = average(model, world.changer, pieces, mix, len(groups.labels), _settings(settings))
-    spec, cov, df, support = results.model._spec, covariance.matrix, results.df_resid, None
-    facts = [("Response", spec.response), ("Design", model.domain.describe()), ("Rows", spec.nobs)]
-    facts += [("At", grouping.describe_row(fixed))] * bool(fixed)
-    facts += [("Subset", subset if isinstance(subset, str) else "given")] * (subset is not None)
-    notes = [*spec.notes, *results._fit.notes, *covariance.notes]
-    if groups.support is not None:
-        support = groups.support.among(
-            np.repeat(np.arange(len(groups.labels)), len(estimate) // len(groups.labels))
-        )
-        cov = scaled(cov, np.where(support.alone, np.nan, 1.0))
-        notes += announce(support_notes(groups.labels, groups.support))
-        df, support = (support.df, support) if df == spec.design_df else (df, None)
-    facts.append(("Df", format_df(df) if support is None else "those of each subgroup's PSUs"))
+    index = scope.index(labels, grid({} if model.outcomes is None else {"outcome": model.outcomes}))
+    settings = settings_of(scope.settings)
+    estimate, found = average(model, world.changer, pieces, mix, len(groups.labels), settings)
+    facts = [("Response", results.model._spec.response), ("Design", model.domain.describe())]
     title = "Predictive margins" if kind is PredictiveMargins else "Average marginal effects"
-    made = kind(title, pd.Series(estimate, _crossed(frames)), cov, df, facts, dict.fromkeys(notes))
-    made._support, made._are_probabilities = support, model.is_probability and kind is PredictiveMargins
-    return made._defined_by({"event": results._meaning["event"], "values in at": fixed})
-
-
-def _values(world: Counterfactuals, name: Any, given: Any) -> list[Any]:
-    if given is not None:
-        return list(given) if np.ndim(given) else [given]
-    if world.is_factor(name) or world.has_at_most(name, _MAX_VALUES):
-        return world.levels(name)
-    return np.linspace(*world.span(name), _CURVE_POINTS).tolist()
+    made = scope.estimates(kind, title, pd.Series(estimate, index), found.matrix, facts, found.notes)
+    made._are_probabilities = model.is_probability and kind is PredictiveMargins
+    return made
 
 
 def _effects(

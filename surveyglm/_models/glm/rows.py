@@ -91,6 +91,10 @@ class Matrices:
 Maker = Callable[[Array], Matrices]
 
 
+def responses(rows: Rows[GLMRows]) -> Responses:
+    return Responses(rows.endog, rows.more.variables, rows.more.domain)
+
+
 def make_spec(
     made: Matrices,
     source: Source[GLMRows],
@@ -119,9 +123,6 @@ def make_spec(
     if labels is not None:
         facts.append(("Within", f"{len(labels):,} groups of {', '.join(map(str, labels.columns))}"))
     facts += [("Design", domain.describe()), *row_facts(*counts, domain.n, why)]
-
-    def responses(rows: Rows[GLMRows]) -> Responses:
-        return Responses(rows.endog, rows.more.variables, rows.more.domain)
 
     doubts, confined = (
         ([], False)

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ..._base import columns
 from ..._base.arrays import Array
-from ..._base.errors import SurveyError, listing
+from ..._base.errors import SurveyError, is_number, listing
 from ..._base.grouping import describe_row
 from ..._base.matrix import Exog, Matrix, ModelMatrix
 from ..._formula import Coding
@@ -54,8 +54,8 @@ class Changer:
 
     def _data(self, rows: Rows[GLMRows], setting: Setting) -> dict[str, Any]:
         data = dict(rows.more.variables)
-        for name, value in setting.items():
-            if isinstance(value, str) and data[name].dtype.kind in "iuf":
+        for name in setting.keys() & data.keys():
+            if isinstance(value := setting[name], str) and data[name].dtype.kind in "iuf":
                 raise SurveyError(f"{name} is numeric, so set it to a number and not to {value!r}.")
             kept = data[name].dtype if columns.is_categorical(data[name]) else None
             if kept is not None and value not in kept.categories:
@@ -69,6 +69,12 @@ class Changer:
 
     def constants(self, rows: Rows[GLMRows], setting: Setting) -> dict[str, Array]:
         """For a `setting` of single values, the factors that it alone decides, coded on one row."""
+        for name in setting.keys() & {self.options.offset, self.options.exposure}:
+            least = 0 if name == self.options.exposure else -np.inf
+            if not (is_number(setting[name]) and least < setting[name] < np.inf):
+                raise SurveyError(
+                    f"{name} is the {'offset' if least else 'exposure'}, and cannot be {setting[name]!r}."
+                )
         factors = {
             name: f
             for name, f in self.factors(setting).items()
@@ -115,11 +121,18 @@ class Changer:
             rows, exog=self.whole(rows, setting), more=replace(rows.more, offset=offset, variables=variables)
         )
 
+    def is_whole_offset(self, name: Any) -> bool:
+        """Whether this column is the model's only offset or exposure, which can then be set without it."""
+        given = [each for each in (self.options.offset, self.options.exposure) if each is not None]
+        return self.coding is not None and name is not True and given == [name]
+
     def offset(self, rows: Rows[GLMRows], setting: Setting) -> Any:
         """A variable that is also the offset or exposure moves there too."""
         known = 0.0 if rows.more.offset is None else rows.more.offset
         for name, scale in ((self.options.offset, np.asarray), (self.options.exposure, np.log)):
-            if name in setting:
+            if name in setting and self.is_whole_offset(name):
+                known = np.broadcast_to(scale(setting[name]), len(rows)).astype(float)
+            elif name in setting:
                 known = known + scale(setting[name]) - scale(self.variable(rows, name).to_numpy())
         return known
 

@@ -106,7 +106,7 @@ def from_formula(
     )
     options = Options(family, option(offset), option(exposure), None, members=labels, random=random.coding)
     notes = ["The calibrated weights are used. Errors take them as fixed."] * rows.domain.is_calibrated
-    spec = make_spec(made, Source(Parts(rows), rows.domain), options, count_rows(Parts(part)), notes)
+    spec = make_spec(made, Source.of(rows), options, count_rows(Parts(part)), notes)
     df = rows.domain.of_groups(codes, len(labels)).df
     return replace(spec, rows=rows, design_df=df, facts=[group_fact(codes, labels), *spec.facts])
 

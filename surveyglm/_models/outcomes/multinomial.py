@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from ..._base.arrays import Array
@@ -14,9 +16,12 @@ from ..._base.labels import label_text, own_form
 from ..._formula import Terms
 from ..._numerics.indices import Indices
 from ..._numerics.problem import Block, Problem
+from ..core.confined import doubtful_outcomes
 from ..core.keywords import REQUIRED
+from ..core.model import Source
 from ..core.outline import Line, outline
 from ..glm.estimation import Workspace
+from ..glm.rows import responses
 from ..likelihood.estimation import Details
 from ..likelihood.model import RowModel
 from ..likelihood.predictions import Means, PredictingResults, Slopes
@@ -128,6 +133,9 @@ class SurveyMNLogit(RowModel):
                 f"base={base!r} is not among the levels of the fitted rows: {listing(map(repr, levels))}."
             )
         base = levels[levels.index(base)]
+        source, labels = spec.source or Source.of(cast(Any, spec.rows)), pd.DataFrame({spec.response: levels})
+        doubts = doubtful_outcomes(labels, source.parts.map(responses), source.domain)
+        spec = replace(spec, notes=[*spec.notes, *doubts])
         return cls._made(
             spec, [("Levels", listing(map(label_text, levels), 12)), ("Base", label_text(base))], base=base
         )
