@@ -36,19 +36,15 @@ def one_draw(rng, rows, covariate, exponential):
     data = draw(rng, rows=rows, covariate=covariate, exponential=exponential)
     design = sg.SurveyDesign(data, weights="weight", clusters="group")
     options = {"design": design, "groups": "group", "group_weights": "group_weight"}
-    model, out = (
-        sg.SampleLikelihoodVarComp.from_formula("y ~ x" if covariate else "y ~ 1", data, **options),
-        {},
-    )
+    model = sg.SampleLikelihoodVarComp.from_formula("y ~ x" if covariate else "y ~ 1", data, **options)
+    out = {}
     for label, arguments in FITS.items():
         result = model.fit(**arguments)
         for (name, value), (lower, upper) in zip(
             result.params.items(), result.conf_int().to_numpy(), strict=True
         ):
-            out[label, name, "error"], out[label, name, "covered"] = (
-                value - TRUTH[name],
-                lower < TRUTH[name] < upper,
-            )
+            out[label, name, "error"] = value - TRUTH[name]
+            out[label, name, "covered"] = lower < TRUTH[name] < upper
     lower, upper = model.fit(cov_type="fisher").conf_int().iloc[0]
     out["fisher"] = lower < MU < upper
     out["check"] = model.fit().compare_estimators().test.pvalue < 0.05
@@ -65,10 +61,8 @@ def check_draw(rng, two_level, most):
         ignore_index=True,
     )
     if two_level:
-        design, options = (
-            sg.SurveyDesign(data, weights="weight", clusters="group"),
-            {"groups": "group", "group_weights": "group_weight"},
-        )
+        design = sg.SurveyDesign(data, weights="weight", clusters="group")
+        options = {"groups": "group", "group_weights": "group_weight"}
         model = sg.SampleLikelihoodVarComp.from_formula("y ~ x", data, design=design, **options)
     else:
         data["weight"] /= data.group_weight

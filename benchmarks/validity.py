@@ -110,10 +110,8 @@ def plot(rates, draws):
 
 
 def main():
-    studies, parser = (
-        {"size": size, "power": power, "coverage": coverage},
-        argparse.ArgumentParser(description=__doc__),
-    )
+    studies = {"size": size, "power": power, "coverage": coverage}
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", nargs="*")
     parser.add_argument("--draws", type=int, default=2000)
     options = parser.parse_args()

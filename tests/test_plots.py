@@ -24,10 +24,8 @@ def pictures():
     )
     design = sg.SurveyDesign(data, **STRATIFIED)
     result = glm("y ~ a + x * b", data, design, BINOMIAL)
-    table, means = (
-        sg.SurveyTable.from_data(data, ["a", "b"], design=design),
-        sg.DomainMeans.from_data(data, "z", ["a", "b"], design=design),
-    )
+    table = sg.SurveyTable.from_data(data, ["a", "b"], design=design)
+    means = sg.DomainMeans.from_data(data, "z", ["a", "b"], design=design)
     four = sg.SurveyLogLinear.from_formula("y + a + b + c", data, design=design).fit()
     moments = sg.SurveyCovariance.from_data(data, ["x", "z"], design=design)
     mixed = sg.SampleLikelihoodVarComp.from_formula(

@@ -21,10 +21,8 @@ def test_the_numbers_are_those_of_the_estimators(data, design):
     options = {"design": design}
     frame = sg.describe(data, ["a", "xm", "z"], "b", median=["z"], smd=True, **options).to_frame()
     rows = {name: part.set_index("group") for name, part in frame.groupby("variable")}
-    table, means = (
-        sg.SurveyTable.from_data(data, ["b", "a"], **options),
-        sg.DomainMeans.from_data(data, "xm", "b", **options),
-    )
+    table = sg.SurveyTable.from_data(data, ["b", "a"], **options)
+    means = sg.DomainMeans.from_data(data, "xm", "b", **options)
     close(
         rows["a"].loc["no", ["estimate", "se"]].T,
         100 * table.crosstab("index").loc["no"].unstack().loc[["proportion", "se"]],
@@ -53,10 +51,8 @@ def test_variables_that_are_constant_absent_or_thin(data, design):
 
 
 def test_models_side_by_side(data, design):
-    small, large = (
-        glm("y ~ C(c, Treatment(3))", data, design, BINOMIAL),
-        glm("y ~ x * a + C(c)", data, design, BINOMIAL),
-    )
+    small = glm("y ~ C(c, Treatment(3))", data, design, BINOMIAL)
+    large = glm("y ~ x * a + C(c)", data, design, BINOMIAL)
     report = sg.regression_table(
         {"Crude": small, "Pooled": sg.pool([large, large])}, exponentiate=True, labels={"c": "Class"}
     )

@@ -50,7 +50,9 @@ def weighted_gram(matrix: Array, weights: Array) -> Array:
     """
     (n, width), run, depth = matrix.shape, 1000, 12
     if width <= 64 and n >= 4 * run and matrix.strides[0] == matrix.itemsize:
-        stacked, out, scratch = n - n % run, np.zeros((width, width)), np.empty((width, depth, run))
+        stacked = n - n % run
+        out = np.zeros((width, width))
+        scratch = np.empty((width, depth, run))
         for start in range(0, stacked, depth * run):
             rows = slice(start, min(start + depth * run, stacked))
             own = weights[rows].reshape(-1, run)

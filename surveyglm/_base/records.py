@@ -204,7 +204,8 @@ def _zone(time: pd.Timestamp) -> Any:
     """
     if time.tz is None:
         return None
-    name, offset = getattr(time.tz, "key", None) or getattr(time.tz, "zone", None), time.utcoffset()
+    name = getattr(time.tz, "key", None) or getattr(time.tz, "zone", None)
+    offset = time.utcoffset()
     if name and type(time.tz).__module__.startswith("dateutil"):
         return f"dateutil/{name}"
     if name or repr(time.tz) == repr(timezone(offset)):

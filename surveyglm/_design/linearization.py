@@ -84,7 +84,8 @@ class Linearization:
         units = sparse.csr_array(units).sign()
         if first.unit is None:  # no two cells share a row, so each one's rows can stand as one column
             pools, sizes = units, sizes.astype(float)
-            units, home = sparse.csr_array(sparse.diags(np.sign(sizes))), np.arange(len(sizes), dtype=float)
+            units = sparse.csr_array(sparse.diags(np.sign(sizes)))
+            home = np.arange(len(sizes), dtype=float)
         else:
             sizes, home = np.ones(len(first.pool)), units @ np.arange(len(first.pool), dtype=float)
             pools = sparse.csr_array(units @ cell_matrix(first.pool, len(first.size))).sign()

@@ -78,10 +78,8 @@ def multistage_weights(
     first = _positive(frame, psu_probability, "psu_probability", 1)
     if not np.allclose(first, first[grouping.one_row_each(unit, len(stage.pool))][unit], rtol=1e-9, atol=0):
         raise SurveyError(f"psu_probability: column {psu_probability!r} varies within a PSU of {psu!r}.")
-    chance, n_units = (
-        first * _positive(frame, unit_probability, "unit_probability", 1),
-        np.bincount(unit)[unit],
-    )
+    chance = first * _positive(frame, unit_probability, "unit_probability", 1)
+    n_units = np.bincount(unit)[unit]
     if measured_size is None:
         held = {"one": 1.0, "selection": chance, "equal-rows": n_units * chance}[size]
     else:

@@ -48,10 +48,8 @@ class NonResponse(Controls):
 
     def apply(self, weights: Array) -> Calibration:
         coefficients = self.fit(weights)
-        after, rates = (
-            self.adjusted(weights, coefficients[None], slice(0, len(weights)))[0],
-            self._rate(self.matrix @ coefficients),
-        )
+        after = self.adjusted(weights, coefficients[None], slice(0, len(weights)))[0]
+        rates = self._rate(self.matrix @ coefficients)
         if (least := self.seen(rates, weights).min()) < _FEW:
             warn(
                 f"The lowest response rate is {least:.2g}, so a few respondents stand for many."
@@ -124,7 +122,8 @@ def read_nonresponse(
     frame: pd.DataFrame, weights: Array, respondent: Hashable, by: list[Hashable], formula: str | None
 ) -> NonResponse:
     weighted, series = weights != 0, columns.column(frame, respondent, "respondent")
-    values, responded = columns.try_numbers(series[weighted]), np.zeros(len(frame), dtype=bool)
+    values = columns.try_numbers(series[weighted])
+    responded = np.zeros(len(frame), dtype=bool)
     if values is None or not np.isin(values, (0, 1)).all():
         raise SurveyError(
             f"respondent: column {respondent!r} must be True or 1 for a response and False or 0 for none, "
@@ -132,16 +131,12 @@ def read_nonresponse(
         )
     responded[weighted] = values == 1
     if formula is not None:
-        own, label = (
-            formula_controls(frame, weights, formula, "adjust_nonresponse"),
-            f"by a logit on {formula}",
-        )
+        own = formula_controls(frame, weights, formula, "adjust_nonresponse")
+        label = f"by a logit on {formula}"
     else:
-        pattern, names, label = (
-            np.zeros(len(frame), dtype=np.intp),
-            ("the sample",),
-            f"within {listing(by)}" if by else "overall",
-        )
+        pattern = np.zeros(len(frame), dtype=np.intp)
+        names = ("the sample",)
+        label = f"within {listing(by)}" if by else "overall"
         if by:
             pattern[weighted], levels = categories(frame, weighted, by)
             names = tuple(f"({grouping.describe_row(row)})" for row in levels.to_dict("records"))  # type: ignore[assignment]

@@ -145,10 +145,8 @@ class Replication:
         steps = tuple(step.on_rows(rows, shares) for step in self.calibrations)
         if self.structure is None:
             return replace(self, base_weights=weights, source=replicates, calibrations=steps)
-        source, structure = (
-            cast(ByPSU, self.source).on_rows(rows, weights),
-            self.structure.on_rows(rows, weights),
-        )
+        source = cast(ByPSU, self.source).on_rows(rows, weights)
+        structure = self.structure.on_rows(rows, weights)
         return replace(self, base_weights=weights, source=source, structure=structure, calibrations=steps)
 
     def reach(self, rows: Rows, cells: Array | None, n_cells: int) -> tuple[Any, ...]:
@@ -163,7 +161,8 @@ class Replication:
             return self.structure.support(reach)
         has_rows = np.isfinite(reach[0].value[0, 0])
         high, low = np.where(has_rows, reach[0].value, 0).transpose(1, 0, 2) * [[[1]], [[-1]]]
-        home, alike = np.array([0.5, 0.5j]) @ (high + low), has_rows & (high - low <= SAME_HOME).all(axis=0)
+        home = np.array([0.5, 0.5j]) @ (high + low)
+        alike = has_rows & (high - low <= SAME_HOME).all(axis=0)
         certain = alike & (np.abs(home) <= SAME_HOME)  # no replicate changes their weights
         touched = sparse.csr_array(has_rows[:, None].astype(float))
         return Support(
@@ -202,12 +201,10 @@ class Replication:
         return ReplicatedTotals(estimator.estimate, self._estimates(estimator), self.scales, self.center)
 
     def _estimates(self, estimator: Estimator[Any]) -> Array:
-        count, k, parts, replicate = (
-            len(self.scales),
-            len(estimator.estimate),
-            estimator.parts,
-            estimator.replicate,
-        )
+        count = len(self.scales)
+        k = len(estimator.estimate)
+        parts = estimator.parts
+        replicate = estimator.replicate
         if count * k > _MAX_ESTIMATES:
             raise SurveyError(
                 f"{k:,} estimates in each of {count:,} replicates pass the limit of {_MAX_ESTIMATES:,}. "

@@ -66,10 +66,8 @@ class Jackknife(_Generated):
 
     def from_totals(self, totals: Array) -> Array:
         strata = self.stage.pool[self.dropped]
-        by_stratum, size = (
-            group_sums(totals, self.stage.pool, len(self.stage.size)),
-            self.stage.size[strata, None],
-        )
+        by_stratum = group_sums(totals, self.stage.pool, len(self.stage.size))
+        size = self.stage.size[strata, None]
         out = (by_stratum[strata] - totals[self.dropped]) * divide(size, size - 1)
         out += (by_stratum.sum(axis=0) - by_stratum)[strata]
         return out * self._whole_sample(size)

@@ -35,10 +35,8 @@ class _Margin:
 def post_strata(frame: pd.DataFrame, weights: Array, by: Any, totals: Any) -> Controls:
     names = columns.names_of(by, "by")
     margin = _margin(frame, weights, names, totals)
-    matrix, label = (
-        sparse.csr_array(sparse.identity(len(margin.totals))),
-        f"post-stratified on {listing(names)}",
-    )
+    matrix = sparse.csr_array(sparse.identity(len(margin.totals)))
+    label = f"post-stratified on {listing(names)}"
     return Controls(label, tuple(names), margin.labels, margin.codes, matrix, margin.totals)
 
 
@@ -159,7 +157,8 @@ def _well_conditioned(matrix: Array, totals: Array, names: list[str]) -> tuple[t
     norms = column_norms(matrix)
     if is_well_conditioned(matrix, norms):
         return tuple(names), matrix, totals
-    factor, is_indicator = triangle(matrix, norms), ((matrix == 0) | (matrix == 1)).all(axis=0)
+    factor = triangle(matrix, norms)
+    is_indicator = ((matrix == 0) | (matrix == 1)).all(axis=0)
     order = np.argsort(~is_indicator, kind="stable").tolist()
     dropped = redundant(factor, order)
     kept = [j for j in order if j not in dropped]

@@ -34,11 +34,9 @@ class Scores:
     def __init__(
         self, weights: Array, calibrations: Sequence[Calibration], estimator: Estimator[Any], outside: Outside
     ) -> None:
-        self.estimator, self.unit, self.outside = (
-            estimator,
-            unit_of(weights),
-            outside() if calibrations else [],
-        )
+        self.estimator = estimator
+        self.unit = unit_of(weights)
+        self.outside = outside() if calibrations else []
         self.is_sparse, self.n_scores = estimator.stored is not None, estimator.width
         if (count := sum(len(step.controls.totals) for step in calibrations)) * self.n_scores > _MAX_SLOPES:
             raise SurveyError(

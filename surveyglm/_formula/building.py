@@ -182,10 +182,8 @@ def assemble(formula: str, parsed: Parsed, found: Evaluated, binary: Reading, wi
 
 
 def _complete_rows(expressions: list[Expression], given: Mapping[str, Any], keep: Array) -> Array:
-    mask, filling = (
-        keep.copy(),
-        {v: each for each in expressions if handles_missing(each) for v in each.variables},
-    )
+    mask = keep.copy()
+    filling = {v: each for each in expressions if handles_missing(each) for v in each.variables}
     used = dict.fromkeys(name for each in expressions for name in each.variables)
     names = [name for name in used if isinstance(given[name], pd.Series)]
     for name, absent in zip(names, each_of(columns.missing, map(given.get, names), len(keep)), strict=True):

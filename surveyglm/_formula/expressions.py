@@ -242,7 +242,8 @@ class _Resolver(ast.NodeTransformer):
 
     def _statistic(self, node: ast.expr) -> Any:
         """The value of code that sums up an outside column, as ``ref.mean()`` does, on all of its rows."""
-        names, n_rows = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}, len(self.frame)
+        names = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
+        n_rows = len(self.frame)
         if any(name == "Q" or name in self.frame.columns for name in names) or not any(
             holds_rows(self.scope.get(name), n_rows) for name in names
         ):

@@ -102,7 +102,8 @@ class Filler:
     """
 
     def __init__(self, info: patsy.DesignInfo, wide: bool, among: frozenset[str] | None) -> None:
-        width, least = len(info.column_names), 0 if among is not None else _WIDE if wide else np.inf
+        width = len(info.column_names)
+        least = 0 if among is not None else _WIDE if wide else np.inf
         used = [each for each in _subterms(info) if among is None or among & set(each.names)]
         self.names = list(dict.fromkeys(name for each in used for name in each.names))
         self.dense = [

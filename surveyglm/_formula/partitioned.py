@@ -206,7 +206,8 @@ def _across_rows(expression: Expression) -> Exception:
 
 
 def _stateless(expression: Expression, data: Mapping[str, Any], n_rows: int) -> tuple[Factor, Value]:
-    factor, value = Factor(expression, {}), Value.of(expression.evaluate(data, {}), expression.name, n_rows)
+    factor = Factor(expression, {})
+    value = Value.of(expression.evaluate(data, {}), expression.name, n_rows)
     if not is_row_wise(factor, value, data):
         raise _across_rows(expression)
     return factor, value
@@ -234,11 +235,9 @@ def _reader(formula: str, parsed: Parsed, found: Evaluated, binary: Reading) -> 
     for each, (factor, _) in found.learned.items():
         if not factor.row_wise:
             raise _across_rows(each)
-    built, left, outcomes = (
-        assemble(formula, parsed, found, binary, True),
-        found.response_columns(parsed.left),
-        None,
-    )
+    built = assemble(formula, parsed, found, binary, True)
+    left = found.response_columns(parsed.left)
+    outcomes = None
     if len(left) == 1 and (
         binary == "levels" or columns.is_categorical(left[0]) or left[0].dtype.kind not in "biuf"
     ):
@@ -267,10 +266,8 @@ def _with_exact_moments(
     ]
     if not exact:
         return reader, stateful
-    names, centers = (
-        [each.name for each in exact],
-        [{key: _moments(t, 0)[1] / _moments(t, 0)[0] for key, t in first[e].items()} for e in exact],
-    )
+    names = [each.name for each in exact]
+    centers = [{key: _moments(t, 0)[1] / _moments(t, 0)[0] for key, t in first[e].items()} for e in exact]
 
     def sums(part: T) -> tuple[Any, ...]:
         data = reader.evaluate(*read(part)).data

@@ -95,7 +95,9 @@ def _printed(label: Any) -> str:
 
 def pairwise_frame(params: pd.Series, se: Array, df: Any, adjust: str, alpha: float) -> pd.DataFrame:
     """The differences of the pairs of the upper triangle, whose errors and df are given."""
-    (i, j), labels, values = np.triu_indices(len(params), 1), params.index.to_flat_index(), params.to_numpy()
+    i, j = np.triu_indices(len(params), 1)
+    labels = params.index.to_flat_index()
+    values = params.to_numpy()
     index = pd.MultiIndex.from_arrays([labels[i], labels[j]], names=["first", "second"])
     frame = estimate_frame(
         values[i] - values[j], se, df, alpha if adjust == "none" else alpha / len(i), index

@@ -179,10 +179,8 @@ def _rotation(evidence: Evidence) -> Outcome:
     x, k, source = evidence.value, evidence.df, "the full covariance and design df"
     if v == 0 or not np.isfinite([*values, *found.variances, x]).all():
         return _f(np.nan, k, v, np.nan, source)
-    variances, length = (
-        _eigenvalues(replace(evidence, eigenvalues=found.variances)),
-        np.linalg.norm(found.components),
-    )
+    variances = _eigenvalues(replace(evidence, eigenvalues=found.variances))
+    length = np.linalg.norm(found.components)
     if not length or x <= 1e-100 * values.sum():
         return _f(0.0, k, v, float(values.mean()), source)
     if np.isinf(v):

@@ -166,7 +166,8 @@ class Estimates(Printable):
 
     def _derived(self, title: str, params: pd.Series, rows: Array) -> Estimates:
         """Estimates whose errors are `rows` times those of these."""
-        cov, support = mapped(self._cov, rows), self._support and self._support.unions(rows != 0)
+        cov = mapped(self._cov, rows)
+        support = self._support and self._support.unions(rows != 0)
         if self._ties_hide:
             tied = cov.diagonal() == 0
             cov = np.where(tied[:, None] | tied, np.nan, cov)

@@ -50,10 +50,8 @@ class Contrasts:
         value: float | None = None,
     ) -> Evidence:
         """The effects' squared length, or a `value` that is close to it, as a statistic to correct."""
-        value, found = (
-            float(self.effects @ self.effects) if value is None else value,
-            Deferred(partial(Departures.of, self.effects, self.cov)),
-        )
+        value = float(self.effects @ self.effects) if value is None else value
+        found = Deferred(partial(Departures.of, self.effects, self.cov))
         return Evidence(
             hypothesis, statistic, value, len(self.effects), design_df, self.eigenvalues, departures=found
         )

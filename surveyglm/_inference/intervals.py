@@ -97,7 +97,8 @@ _SCALES = {
 
 def limits_on(scale: Any, estimate: Array, se: Array, df: Any, alpha: float) -> Array:
     """Limits that are symmetric on a named `scale`: one for all estimates, or one for each."""
-    out, df = np.empty((len(estimate), 2)), np.broadcast_to(np.inf if df is None else df, len(estimate))
+    out = np.empty((len(estimate), 2))
+    df = np.broadcast_to(np.inf if df is None else df, len(estimate))
     check_alpha(alpha)
     for name in set(np.ravel(scale)):
         own = np.broadcast_to(np.asarray(scale) == name, len(estimate))

@@ -35,7 +35,9 @@ def shortest_solution(matrix: Any, floor: Array) -> tuple[Array | None, Array]:
     that an earlier answer broke are ever solved for.
     """
     lengths = np.sqrt(np.asarray((matrix * matrix).sum(axis=1)).ravel())
-    floor, z, binding = divide(floor, lengths), np.zeros(matrix.shape[1]), np.zeros(0, dtype=np.intp)
+    floor = divide(floor, lengths)
+    z = np.zeros(matrix.shape[1])
+    binding = np.zeros(0, dtype=np.intp)
     size = max(floor.max(initial=0), 1e-300)
     for _ in range(_ROUNDS):
         short = floor - divide(matrix @ z, lengths)
@@ -47,7 +49,8 @@ def shortest_solution(matrix: Any, floor: Array) -> tuple[Array | None, Array]:
         worst = broken[np.unique(-short[broken], return_index=True)[1][: matrix.shape[1] + 20]]
         chosen = np.concatenate([binding, worst])
         rows = dense(matrix[chosen]) / lengths[chosen, None]
-        stacked, target = np.vstack([rows.T, floor[chosen] / size]), np.append(np.zeros(len(z)), 1.0)
+        stacked = np.vstack([rows.T, floor[chosen] / size])
+        target = np.append(np.zeros(len(z)), 1.0)
         multipliers, miss = nonnegative_fit(stacked, target)
         binds = multipliers > 1e-9 * multipliers.max()
         binding = chosen[binds]

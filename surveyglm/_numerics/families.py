@@ -205,7 +205,8 @@ class _NegativeBinomial(Kernel):
 
     def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
         log, slope, bend = self.curve.lower(eta)
-        share, rest = special.expit(log - np.log(self.size)), special.expit(np.log(self.size) - log)
+        share = special.expit(log - np.log(self.size))
+        rest = special.expit(np.log(self.size) - log)
         # Of two equal forms, each keeps its digits under the links that the other loses them under.
         turn = np.where(bend == 0, slope * slope * rest, (slope * slope + bend) - slope * slope * share)
         return slope * (y * rest - self.size * share), (y + self.size) * share * turn - y * bend

@@ -50,7 +50,8 @@ class Indices(Likelihood):
         if not weights.all():
             block, weights = block[weights != 0], weights[weights != 0]
         (values, scores, pairs, more), own, p = self._at(block, params), self.problem.own, self.problem.width
-        gradient, out = own(block.x.totals(scores * weights)).ravel(), np.zeros((self.width, self.width))
+        gradient = own(block.x.totals(scores * weights)).ravel()
+        out = np.zeros((self.width, self.width))
         for (j, k), each in pairs:
             out[j * p : (j + 1) * p, k * p : (k + 1) * p] = own(own(block.x.gram(weights * each)).T)
         if self.extra:

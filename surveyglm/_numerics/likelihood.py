@@ -228,7 +228,9 @@ def refit(likelihood: Likelihood, full: Solution, batch: Replicates[Any]) -> tup
 
     They step together, so that a pass serves them all. One whose steps do not shrink fast is solved alone.
     """
-    params, stalled, n_partial = np.tile(full.params, (batch.count, 1)), np.ones(batch.count, dtype=bool), 0
+    params = np.tile(full.params, (batch.count, 1))
+    stalled = np.ones(batch.count, dtype=bool)
+    n_partial = 0
     last = dict.fromkeys(range(batch.count) if full.converged and not full.diverging.size else (), np.inf)
     while last:
         group = list(last)[: max(30_000_000 // likelihood.width**2, 1)]

@@ -61,7 +61,8 @@ class _Normal(GroupLikelihood):
     def natural(self, params: Array) -> tuple[Array, Array]:
         _, lower, v = self._split(params)
         own, slopes = by_factor(lower, self.rows.scale)
-        jacobian, values = linalg.block_diag(np.eye(self.p), v * slopes, v), np.append(v * own, v)
+        jacobian = linalg.block_diag(np.eye(self.p), v * slopes, v)
+        values = np.append(v * own, v)
         jacobian[self.p :, -1] = values
         return np.append(params[: self.p], values), jacobian
 
@@ -76,7 +77,9 @@ class RandomSlopes(_Normal):
         moments = (
             np.asarray(sums.cross) + sums.size[:, None, None] * sums.means[:, :, None] * sums.means[:, None]
         )
-        self.size, self.zz, self.zx = sums.size, moments[:, :q, :q].copy(), moments[:, :q, q:].copy()
+        self.size = sums.size
+        self.zz = moments[:, :q, :q].copy()
+        self.zx = moments[:, :q, q:].copy()
         self.xx = moments[:, q:, q:].copy()
 
     def other_starts(self) -> list[Array]:
@@ -98,10 +101,8 @@ class RandomSlopes(_Normal):
         (inverse, logdet), zr, xr = self._inverse(lower), self.zx @ residual, self.xx @ residual
         standard = np.einsum("gij,gj->gi", inverse, zr @ lower)
         effects = standard @ lower.T
-        squares, left = (
-            xr @ residual - (zr * effects).sum(axis=1),
-            zr - np.einsum("gij,gj->gi", self.zz, effects),
-        )
+        squares = xr @ residual - (zr * effects).sum(axis=1)
+        left = zr - np.einsum("gij,gj->gi", self.zz, effects)
         slopes = (xr - np.einsum("gij,gi->gj", self.zx, effects))[:, :-1] / v
         by_lower = (left[:, :, None] * standard[:, None] / v - self.zz @ lower @ inverse)[
             :, self.lower[0], self.lower[1]
@@ -141,7 +142,11 @@ class InterceptPairs(_Normal):
 
     def __init__(self, rows: NormalRows, outer: Array, domain: Any = None) -> None:
         super().__init__(rows, outer, domain)
-        (a, b), groups, w, values, n = _pair_terms(rows), rows.groups, rows.weights, rows.values, len(outer)
+        a, b = _pair_terms(rows)
+        groups = rows.groups
+        w = rows.weights
+        values = rows.values
+        n = len(outer)
         m = np.bincount(groups)[groups]
         partners = a * (np.bincount(groups, w)[groups] - w) + (m - 2) * b + np.bincount(groups, b)[groups]
         by_a, by_w, by_b, plain = (
@@ -154,15 +159,14 @@ class InterceptPairs(_Normal):
             + mixed.transpose(0, 2, 1)
             - group_products(values, groups, a * w + 2 * b)
         )
-        squares, self.pairs = group_products(values, groups, partners), np.bincount(groups, partners) / 2
+        squares = group_products(values, groups, partners)
+        self.pairs = np.bincount(groups, partners) / 2
         unit = self.outer @ self.pairs / n
         if not unit > 0:
             raise DegenerateError
-        self.pairs, self.sums, self.gaps = (
-            self.pairs / unit,
-            (squares + both) / (2 * unit),
-            (squares - both) / (2 * unit),
-        )
+        self.pairs = self.pairs / unit
+        self.sums = (squares + both) / (2 * unit)
+        self.gaps = (squares - both) / (2 * unit)
 
     def by_group(self, params: Array) -> tuple[Array, Array]:
         residual, lower, v = self._split(params)
@@ -188,10 +192,8 @@ class SlopePairs(_Normal):
         (a, b), order = _pair_terms(rows), np.argsort(rows.groups, kind="stable")
         later = np.cumsum(np.bincount(rows.groups))[rows.groups[order]] - np.arange(len(order)) - 1
         place = np.repeat(np.arange(len(order)), later)
-        self.first, self.second = (
-            order[place],
-            order[place + 1 + np.arange(len(place)) - (later.cumsum() - later)[place]],
-        )
+        self.first = order[place]
+        self.second = order[place + 1 + np.arange(len(place)) - (later.cumsum() - later)[place]]
         self.weights = a[self.first] * rows.weights[self.second] + b[self.first] + b[self.second]
         self.weights /= (
             self.outer @ np.bincount(rows.groups[self.first], self.weights, len(outer)) / len(outer)
@@ -210,7 +212,9 @@ class SlopePairs(_Normal):
     def by_group(self, params: Array) -> tuple[Array, Array]:
         (residual, lower, v), rows, count = self._split(params), self.rows, len(self.outer)
         r, n = residual @ rows.values, len(rows.groups)
-        pull, sums, by_cov = np.zeros(n), np.zeros((3, count)), np.zeros((count, self.q, self.q))
+        pull = np.zeros(n)
+        sums = np.zeros((3, count))
+        by_cov = np.zeros((count, self.q, self.q))
         diagonal = np.zeros(n)
         for j, k, w, pj, pk, pc, det in self._each(lower):
             uj, uk, groups = pj * r[j] + pc * r[k], pk * r[k] + pc * r[j], rows.groups[j]
@@ -224,10 +228,8 @@ class SlopePairs(_Normal):
             for a, b in np.ndindex(self.q, self.q):
                 by_cov[:, a, b] += np.bincount(groups, between * zj[a] * zk[b], count)
         by_cov = by_cov + by_cov.transpose(0, 2, 1) + group_products(rows.z, rows.groups, diagonal)
-        slopes, by_lower = (
-            group_sums(rows.values[:-1].T, rows.groups, count, pull / v),
-            (by_cov @ lower)[:, self.lower[0], self.lower[1]],
-        )
+        slopes = group_sums(rows.values[:-1].T, rows.groups, count, pull / v)
+        by_lower = (by_cov @ lower)[:, self.lower[0], self.lower[1]]
         return -sums[0] * np.log(2 * np.pi * v) - (sums[1] + sums[2]) / 2, np.column_stack(
             [slopes, by_lower, sums[2] / 2 - sums[0]]
         )

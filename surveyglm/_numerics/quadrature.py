@@ -32,11 +32,9 @@ class RandomIntercept(GroupLikelihood):
     ) -> None:
         """`rows` has dense columns, the conditional weights, and the groups."""
         self.rows, self.kernel, self.first, self.p = rows, kernel, first, rows.x.shape[1]
-        self.groups, self.weights, self.x = (
-            np.asarray(rows.groups),
-            rows.by_trials(rows.w),
-            np.ascontiguousarray(rows.x.dense),
-        )
+        self.groups = np.asarray(rows.groups)
+        self.weights = rows.by_trials(rows.w)
+        self.x = np.ascontiguousarray(rows.x.dense)
         self.extent, self._last = np.append(rows.x.extent(), 1.0), np.zeros(len(outer))
         self.use(n_points)
         super().__init__(outer, domain)
@@ -69,7 +67,9 @@ class RandomIntercept(GroupLikelihood):
             step = np.clip(slope / bend, *(np.array([-2, 2]) / max(abs(sd), 0.1)))
             if not np.abs(step * np.sqrt(bend)).max() > 1e-7:
                 break
-            low, high, to = np.where(slope > 0, modes, low), np.where(slope < 0, modes, high), modes + step
+            low = np.where(slope > 0, modes, low)
+            high = np.where(slope < 0, modes, high)
+            to = modes + step
             modes = np.where(((to <= low) | (to >= high)) & (to != modes), (low + high) / 2, to)
         if np.isfinite(modes + step).all():
             self._last = modes
@@ -92,11 +92,9 @@ class RandomIntercept(GroupLikelihood):
 
     def _sums(self, params: Array, weights: Array) -> tuple[Array, Array, Array]:
         (eta, values, nodes, shares), n = self._posterior(params), len(weights)
-        scores, spread, curvature = (
-            np.zeros((n, self.width)),
-            np.zeros((self.width,) * 2),
-            np.zeros((3, len(eta))),
-        )
+        scores = np.zeros((n, self.width))
+        spread = np.zeros((self.width,) * 2)
+        curvature = np.zeros((3, len(eta)))
         for own, share in zip(nodes, shares, strict=True):
             if share.max() < 1e-18:
                 continue

@@ -151,10 +151,8 @@ class Hazards:
 
     def information(self, g: Any = 1.0) -> tuple[Array, Array]:
         """The information, and its diagonal before the means are taken off."""
-        squares, (_, _, b0, b1, b2, _) = (
-            weighted_gram(self.x, self.weights * self._exposure(g)),
-            self.moments * g * self.failed,
-        )
+        squares = weighted_gram(self.x, self.weights * self._exposure(g))
+        _, _, b0, b1, b2, _ = self.moments * g * self.failed
         means = weighted_gram(self.mean, b0)
         if b1.any():
             mixed = (self.mean.T * b1) @ self.own

@@ -34,7 +34,9 @@ class Separation:
 
     def pushed(self, problem: Problem, params: Array) -> Array:
         """`params`, moved so far that the rows add nothing to any sum."""
-        kernel, point, heading = problem.kernel, problem.point(params), problem.point(self.direction)
+        kernel = problem.kernel
+        point = problem.point(params)
+        heading = problem.point(self.direction)
         far = max(50.0, 3 * np.abs(kernel.family.link(np.array([1e-7 * problem.profile.unit])))[0])
 
         def needed(b: Block) -> Largest:
@@ -122,7 +124,8 @@ def _moving_only(problem: Problem, free: Problem) -> Array:
     slopes = unseen_directions(free)
     if not problem.n_groups or not slopes.size:
         return slopes
-    centers, loose = np.zeros((problem.n_groups, problem.width)), cross_products(problem).group_weight > 0
+    centers = np.zeros((problem.n_groups, problem.width))
+    loose = cross_products(problem).group_weight > 0
     if free.parts.reduce(len):
         sums = cross_products(free)
         centers, loose = sums.centers, loose & (sums.group_weight == 0)

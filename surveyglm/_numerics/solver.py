@@ -230,7 +230,8 @@ def _regress(problem: Problem, share: float, space: Array | None) -> Array:
 
     def terms(b: Block) -> tuple[Array, Array, None]:
         w, eta = b.by_trials(b.w), kernel.family.link(typical + share * (b.y - typical))
-        information, pull = w * kernel.information(eta), w * kernel.score(b.y, eta) if share else 0.0
+        information = w * kernel.information(eta)
+        pull = w * kernel.score(b.y, eta) if share else 0.0
         return information * (eta if b.offset is None else eta - b.offset) + pull, information, None
 
     sums = Sums(problem, terms, space)

@@ -255,7 +255,9 @@ def _used_columns(
     def padded(cells: list[Cell]) -> list[Cell]:
         return [*cells, *[""] * width][:width]
 
-    above, headings, rows = padded(spanner), padded(header), [padded(cells) for _, cells in body]
+    above = padded(spanner)
+    headings = padded(header)
+    rows = [padded(cells) for _, cells in body]
 
     def is_used(j: int) -> bool:
         own = [row for row in rows if row[j] != ""]

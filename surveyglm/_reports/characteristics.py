@@ -90,11 +90,9 @@ def describe(
     """
     check_choice("spread", spread, ("sd", "se"))
     check_digits(digits)
-    names, factors, words = (
-        columns.names_of(variables, "variables"),
-        columns.names_of(by, "by"),
-        read_labels(labels),
-    )
+    names = columns.names_of(variables, "variables")
+    factors = columns.names_of(by, "by")
+    words = read_labels(labels)
     if not names or len(factors) > 1:
         raise SurveyError(
             "describe needs some variables, and at most one column in by=. Combine several first."
@@ -111,7 +109,8 @@ def describe(
     methods: dict[tuple[str, str], None] = {}
     extras = ["p"] * (tests and len(groups) > 2) + ["SMD"] * (smd and len(groups) > 2)
     for name in names:
-        label, missing = str(words.get(name, name)), count_missing(located, codes, len(groups) - 1, name)
+        label = str(words.get(name, name))
+        missing = count_missing(located, codes, len(groups) - 1, name)
         variable = Variable(
             data, name, kinds.get(name) or ("percent" if is_coded(located, name) else "mean"), options
         )
@@ -200,10 +199,8 @@ def _measure(
     if not n_groups:
         return overall, ""
     own = variable.estimates(by)
-    frame, varies = (
-        pd.concat([overall, own], ignore_index=True),
-        own.level.nunique() > 1 or own.get("sd", pd.Series([0])).max() > 0,
-    )
+    frame = pd.concat([overall, own], ignore_index=True)
+    varies = own.level.nunique() > 1 or own.get("sd", pd.Series([0])).max() > 0
     if "p" in extras and n_groups > 1 and varies:
         test, method = variable.test(by, n_groups)
         frame["pvalue"] = np.nan if test is None else test.pvalue
@@ -223,10 +220,8 @@ def _rows(
 ) -> list[Row]:
     first = frame.iloc[0] if len(frame) else pd.Series(dtype=float)
     shown = {"p": pvalue(first.get("pvalue", np.nan)), "SMD": number(first.get("smd", np.nan), 2)}
-    ends, found = (
-        [shown[name] for name in extras],
-        {(row.group, row.level): row for row in frame.itertuples()},
-    )
+    ends = [shown[name] for name in extras]
+    found = {(row.group, row.level): row for row in frame.itertuples()}
     if digits is None:
         digits = (
             1 if kind == "percent" else decimals_for(first.get(spread if kind == "mean" else "sd", np.nan), 1)
@@ -244,7 +239,8 @@ def _rows(
         return [cell(found[group, level]) if (group, level) in found else BLANK for group in groups]
 
     what = {"percent": "n (%; SE)", "mean": f"mean ({spread.upper()})", "median": "median (Q1, Q3)"}[kind]
-    head, levels = Row(f"{label}, {what}", [*[""] * len(groups), *ends]), list(dict.fromkeys(frame.level))
+    head = Row(f"{label}, {what}", [*[""] * len(groups), *ends])
+    levels = list(dict.fromkeys(frame.level))
     if kind != "percent" or levels in ([0, 1], [1], []):
         return [replace(head, cells=[*cells(1 if kind == "percent" else None), *ends])]
     return [head, *(Row(_level_text(level), [*cells(level), *[""] * len(ends)], True) for level in levels)]
@@ -255,10 +251,8 @@ def _level_text(level: Any) -> str:
 
 
 def _legend(rows: list[Row], methods: dict[tuple[str, str], None], extras: list[str]) -> list[str]:
-    notes, marks = (
-        ["Counts are unweighted. All other figures are weighted."],
-        {c[-1:] for row in rows for c in row.cells},
-    )
+    notes = ["Counts are unweighted. All other figures are weighted."]
+    marks = {c[-1:] for row in rows for c in row.cells}
     if tested := [f"{method} tests for {kind}s" for kind, method in methods if method]:
         notes.append(f"p: design-based {listing(tested)}.")
     notes += ["SMD: standardised mean difference, averaged over pairs of groups."] * ("SMD" in extras)

@@ -35,21 +35,17 @@ def _write(save: Any, path: Any) -> None:
 def write_workbook(layout: Layout, path: Any) -> None:
     book = _library("openpyxl", "openpyxl").Workbook()
     styles, sheet = importlib.import_module("openpyxl.styles"), book.active
-    sheet.title, line, bold, top = (
-        "Table",
-        styles.Side(style="thin"),
-        styles.Font(bold=True),
-        1 + bool(layout.title),
-    )
+    sheet.title = "Table"
+    line = styles.Side(style="thin")
+    bold = styles.Font(bold=True)
+    top = 1 + bool(layout.title)
     if layout.title:
         _put(sheet, 1, 1, layout.title).font = bold
     table = [layout.header, *([row.label, *row.cells] for row in layout.rows)]
     for i, texts in enumerate(table):
         for j, text in enumerate(texts):
-            cell, indent = (
-                _put(sheet, top + i, j + 1, text),
-                int(i > 0 and j == 0 and layout.rows[i - 1].is_inner),
-            )
+            cell = _put(sheet, top + i, j + 1, text)
+            indent = int(i > 0 and j == 0 and layout.rows[i - 1].is_inner)
             cell.alignment = styles.Alignment(
                 horizontal="right" if j else "left", indent=indent, wrap_text=i == 0
             )
@@ -116,10 +112,8 @@ def write_document(layout: Layout, path: Any) -> None:
     table.rows[0]._tr.get_or_add_trPr().append(docx.oxml.OxmlElement("w:tblHeader"))  # repeated on each page
     for note in layout.notes:
         paragraph = document.add_paragraph()
-        paragraph.add_run(_legal(note)).font.size, paragraph.paragraph_format.space_after = (
-            points(8),
-            points(0),
-        )
+        paragraph.add_run(_legal(note)).font.size = points(8)
+        paragraph.paragraph_format.space_after = points(0)
     _write(document.save, path)
 
 

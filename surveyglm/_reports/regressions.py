@@ -33,13 +33,13 @@ class _Model:
     @classmethod
     def of(cls, name: str, results: Any, exponentiate: bool, alpha: float) -> _Model:
         if isinstance(results, SurveyResults):
-            lines, df, notes = (
-                results._outline(),
-                results.df_resid,
-                [*results.model._spec.notes, *results._fit.notes],
-            )
+            lines = results._outline()
+            df = results.df_resid
+            notes = [*results.model._spec.notes, *results._fit.notes]
         elif isinstance(results, PooledResults) and results._lines is not None:
-            lines, df, notes = results._lines, float(np.min(results._complete_df)), list(results._notes)
+            lines = results._lines
+            df = float(np.min(results._complete_df))
+            notes = list(results._notes)
         else:
             raise SurveyError(
                 f"regression_table takes fitted or newly pooled models, and {name} is a "
@@ -156,7 +156,8 @@ def _numbers(model: _Model, orders: dict[frozenset[str], tuple[str, ...]]) -> li
     reference = dict.fromkeys(_NUMBERS, np.nan) | {"estimate": float(model.measure != "Estimate")}
     rows = []
     for equation, term, factors, levels, position in model.lines:
-        order, own = orders.setdefault(frozenset(factors), factors), dict(zip(factors, levels, strict=True))
+        order = orders.setdefault(frozenset(factors), factors)
+        own = dict(zip(factors, levels, strict=True))
         level = " \N{MULTIPLICATION SIGN} ".join(own[name] for name in order if own[name])
         rows.append(
             {
@@ -187,10 +188,8 @@ def _rows(
             " \N{MULTIPLICATION SIGN} ".join(str(words.get(name, name)) for name in first.factors)
             or "Intercept"
         )
-        label, every = (
-            str(words.get(first.term, label)),
-            [row for own in levels.values() for row in own.values()],
-        )
+        label = str(words.get(first.term, label))
+        every = [row for own in levels.values() for row in own.values()]
         decimals = digits
         if decimals is None:
             decimals = decimals_for(

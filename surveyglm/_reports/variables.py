@@ -85,7 +85,8 @@ class Variable:
                 found = DomainQuantiles.from_data(
                     self.data, self.name, by, q=[0.5, 0.25, 0.75], **self.options
                 )
-            (median, q25, q75), se = found.params.to_numpy().reshape(-1, 3).T, found.bse.to_numpy()[::3]
+            median, q25, q75 = found.params.to_numpy().reshape(-1, 3).T
+            se = found.bse.to_numpy()[::3]
             frame = frame.assign(estimate=median, se=se, q25=q25, q75=q75)
         rules = [(frame.nobs < 30) | frame.se.isna(), means.df.to_numpy() < 8]
         return frame.assign(verdict=np.select(rules, ["suppress", "review"], "present"))

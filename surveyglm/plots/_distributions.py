@@ -118,10 +118,8 @@ def weights(design: Any, *, ax: Any = None) -> Any:
         lambda part: Largest([(sign * np.concatenate(used(part))).max(initial=-np.inf) for sign in (-1, 1)])
     ).value * np.array([-1, 1])
     edges = np.geomspace(low / 1.02, high * 1.02, 41) if low > 0 else np.linspace(low, high, 41)
-    ax, counts = (
-        axes(ax),
-        parts.reduce(lambda part: np.array([np.histogram(each, edges)[0] for each in used(part)])),
-    )
+    ax = axes(ax)
+    counts = parts.reduce(lambda part: np.array([np.histogram(each, edges)[0] for each in used(part)]))
     if count > 1:
         ax.stairs(counts[1], edges, fill=True, color="#D0D0D0", label="Before")
     ax.stairs(counts[0], edges, fill=count == 1, color=BLUE, linewidth=1.6, label="After")

@@ -25,27 +25,23 @@ def survival(curves: Any, *, alpha: float = 0.05, at_risk: bool = True, ax: Any 
         raise SurveyError(f"There are {len(labels):,} curves, and this picture takes {len(COLORS)}.")
     shown = list(grouping.as_index(labels)) if names else ["all"]
     counted = at_risk and is_whole and curves._histories is not None
-    ax, times = (
-        axes(ax, height=4.2 + 0.22 * len(labels) * counted),
-        frame.index.get_level_values("time").to_numpy(),
-    )
+    ax = axes(ax, height=4.2 + 0.22 * len(labels) * counted)
+    times = frame.index.get_level_values("time").to_numpy()
     for g, (label, color) in enumerate(zip(shown, COLORS, strict=False)):
         own = np.flatnonzero(frame.index.droplevel("time").isin([label])) if names else np.arange(len(frame))
         own = own[np.argsort(times[own])]
-        x, y, band = (
-            times[own],
-            frame["estimate"].to_numpy()[own],
-            (times[own], *frame[["lower", "upper"]].to_numpy()[own].T),
-        )
+        x = times[own]
+        y = frame["estimate"].to_numpy()[own]
+        band = (times[own], *frame[["lower", "upper"]].to_numpy()[own].T)
         if counted:
             steps, entry = curves._steps[curves._curves.sets.strata == g], curves._histories.entry
             start = 0 if entry is None else entry[curves._histories.group == g].min()
             x, y = np.r_[start, steps["time"], curves._curves.follow_up[g]], np.append(1, steps["survival"])
-            y, band = (
-                np.append(y, y[-1]),
+            y = np.append(y, y[-1])
+            band = (
                 tuple(np.append(a, b) for a, b in zip(band, (x[-1], band[1][-1:], band[2][-1:]), strict=True))
                 if len(own)
-                else band,
+                else band
             )
         ax.plot(x, y, color=color, label=text(label, 20), drawstyle="steps-post" if is_whole else "default")
         ax.fill_between(*band, step="post" if is_whole else None, color=color, alpha=0.18, linewidth=0)

@@ -116,10 +116,8 @@ def test_chains_against_nudging_and_a_naive_jackknife(data, design, names, kind)
     "names", list(itertools.permutations(["classes", "raking", "trimming"])), ids="-".join
 )
 def test_replicates_before_or_after_and_read_back(data, design, names):
-    early, late = (
-        chained(design.to_replicates("jackknife"), names),
-        chained(design, names).to_replicates("jackknife"),
-    )
+    early = chained(design.to_replicates("jackknife"), names)
+    late = chained(design, names).to_replicates("jackknife")
     close(early.replicate_weights, late.replicate_weights)
     file = data[["z", "a"]].join(early.replicate_weights).assign(final=early.weights)
     read = sg.ReplicateDesign(file, weights="final", **early.replicate_settings)
@@ -134,11 +132,9 @@ def test_replicates_before_or_after_and_read_back(data, design, names):
 def trimmed(weights, lower, upper):
     weights, held = np.array(weights), np.zeros(len(weights), dtype=bool)
     while (outside := (weights < lower) | (weights > upper)).any():
-        excess, weights, held = (
-            (weights - weights.clip(lower, upper)).sum(),
-            weights.clip(lower, upper),
-            held | outside,
-        )
+        excess = (weights - weights.clip(lower, upper)).sum()
+        weights = weights.clip(lower, upper)
+        held = held | outside
         weights[~held] += excess / (~held).sum()
     return weights
 
@@ -292,10 +288,8 @@ def test_an_fpc_does_not_shrink_the_variance_of_response(data, population):
     count, share, spread = data.answered.sum(), 360 / population, data.z[data.answered].var(ddof=0)
     expected = spread / count * ((1 - share) * 360 / 359 + share * (1 - count / 360))
     close(sg.DomainMeans.from_data(data, "z", design=made).bse ** 2, expected, 1e-10)
-    means, table = (
-        sg.DomainMeans.from_data(data.assign(one=data.c == 1), "one", "b", design=made),
-        sg.SurveyTable.from_data(data, ["b", "c"], design=made),
-    )
+    means = sg.DomainMeans.from_data(data.assign(one=data.c == 1), "one", "b", design=made)
+    table = sg.SurveyTable.from_data(data, ["b", "c"], design=made)
     close(table.crosstab("index")["se"][1], means.bse, 1e-9)
     close(glm("I(1.0 * (c == 1)) ~ 0 + b", data, made).bse, means.bse, 1e-9)
 

@@ -49,10 +49,8 @@ def test_successive_calibrations_follow_the_chain_rule(data):
 
 
 def test_calibrating_before_or_after_replication(data, design):
-    before, after = (
-        design.rake(MARGINS).to_replicates("jackknife"),
-        design.to_replicates("jackknife").rake(MARGINS),
-    )
+    before = design.rake(MARGINS).to_replicates("jackknife")
+    after = design.to_replicates("jackknife").rake(MARGINS)
     close(mean_of(data, before).bse, mean_of(data, after).bse, 1e-12)
 
 

@@ -35,10 +35,8 @@ def test_table(case):
 def test_table_wald(case, name, correction):
     if case["design"] == "center":
         pytest.skip("survey 4.1 measures a lone PSU's counts from zero; test_edges.py has the value of 4.5")
-    test, expected = (
-        table_of(case).test_independence(statistic="wald", correction=correction),
-        case["tests"][name],
-    )
+    test = table_of(case).test_independence(statistic="wald", correction=correction)
+    expected = case["tests"][name]
     close([test.statistic, test.df_num, test.df_denom], [expected["statistic"], *expected["df"]])
 
 

@@ -157,10 +157,8 @@ def test_coverage_and_the_noise_correction():
 def test_regressions_are_those_of_a_glm(data, design):
     moments = moments_of(data, design)
     for level, within in [("total", None), ("within", True)]:
-        ours, theirs = (
-            moments.regress("z ~ x + I(u**2)", level),
-            glm("z ~ x + I(u**2)", data, design, within=within),
-        )
+        ours = moments.regress("z ~ x + I(u**2)", level)
+        theirs = glm("z ~ x + I(u**2)", data, design, within=within)
         close(
             ours.summary_frame(), theirs.summary_frame().loc[ours.params.index, ours.summary_frame().columns]
         )

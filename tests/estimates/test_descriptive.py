@@ -233,10 +233,8 @@ def test_limits_of_a_proportion():
 
 def test_the_standard_of_nchs():
     case, data, design = more("nchs_strat")
-    found, expected = (
-        sg.DomainMeans.from_data(data, "sch.wide", "stype", design=design).reliability(),
-        pd.DataFrame(case["table"]),
-    )
+    found = sg.DomainMeans.from_data(data, "sch.wide", "stype", design=design).reliability()
+    expected = pd.DataFrame(case["table"])
     close(
         found[["proportion", "se", "effective_nobs", "lower", "upper"]],
         expected[["p", "se", "n_eff", "lower", "upper"]],
@@ -295,10 +293,8 @@ def test_a_function_that_is_not_smooth_or_not_a_number(data, design):
 
 def test_a_comparison_has_the_df_of_its_own_psus(data, design):
     data["k"] = np.select([data.stratum == 1, data.stratum == 2], ["one", "two"], "rest")
-    totals, df = (
-        sg.DomainTotals.from_data(data, "z", "k", design=design),
-        data[data.stratum < 3].district.nunique() - 2,
-    )
+    totals = sg.DomainTotals.from_data(data, "z", "k", design=design)
+    df = data[data.stratum < 3].district.nunique() - 2
     gap, pair = totals.contrast({"one": 1, "two": -1}), totals.pairwise(adjust="none").loc["one", "two"]
     close(
         [gap.pvalues.item(), pair.pvalue, totals.test_contrast({"one": 1, "two": -1}).pvalue],

@@ -80,10 +80,8 @@ def test_a_published_covariance_and_many_df(data, design):
 
 def test_effective_df(data):
     data["w"] *= data.stratum**2
-    design, variances = (
-        sg.SurveyDesign(data, **STRATIFIED, df="effective"),
-        data.groupby("stratum").w.sum() ** 2.0,
-    )
+    design = sg.SurveyDesign(data, **STRATIFIED, df="effective")
+    variances = data.groupby("stratum").w.sum() ** 2.0
     close(design.df, variances.sum() ** 2 / (variances**2 / 3).sum())
     close(design.to_replicates("jackknife").df, design.df)
     close(

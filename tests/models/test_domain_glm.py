@@ -80,10 +80,8 @@ def test_cells_have_the_coefficients_of_rows(data, design, response, family):
     ).fit()
     close(cells.params, glm(f"{response} ~ a + c + I(c**2)", data, design, family).params)
     # The cells' weights are estimated too, which matters to the variance only where the model misses a cell.
-    cells, rows = (
-        sg.SurveyDomainGLM.from_formula(f"{response} ~ a * b", data, design=design, family=family).fit(),
-        glm(f"{response} ~ a * b", data, design, family),
-    )
+    cells = sg.SurveyDomainGLM.from_formula(f"{response} ~ a * b", data, design=design, family=family).fit()
+    rows = glm(f"{response} ~ a * b", data, design, family)
     close_matrix(cells.cov_params(), rows.cov_params())
     close(cells.get_prediction(data.head()).summary_frame(), rows.get_prediction(data.head()).summary_frame())
 
@@ -112,10 +110,8 @@ def test_labour_force_formulas():
         frame, "p", ["age", "years"], nobs="n", deff="deff", eigenvalues=[4, 3, 2]
     )
     result = sg.SurveyLogitQL.from_formula("p ~ age + I(age**2) + years + I(years**2)", means).fit()
-    fit, nested = (
-        result.test_fit(statistic="deviance"),
-        result.test_terms("I(years**2)", statistic="deviance"),
-    )
+    fit = result.test_fit(statistic="deviance")
+    nested = result.test_terms("I(years**2)", statistic="deviance")
     assert round(fit.summary_frame().factor["conservative"], 3) == 2.078
     close(nested.summary_frame().factor[["conservative", "eigenvalue-bound"]], [114.3, 4])
     close(fit.summary_frame().factor["eigenvalue-bound"], (4 + 3 + 53 * 2) / 55)

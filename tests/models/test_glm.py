@@ -88,10 +88,8 @@ def test_compare_refuses_other_models(data, design):
 
 
 def test_anova_respects_marginality(data, design):
-    full, additive = (
-        glm("y ~ x + a * b", data, design, BINOMIAL),
-        glm("y ~ x + a + b", data, design, BINOMIAL),
-    )
+    full = glm("y ~ x + a * b", data, design, BINOMIAL)
+    additive = glm("y ~ x + a + b", data, design, BINOMIAL)
     table = full.anova_table(statistic="deviance")
     assert list(table.index) == ["x", "a", "b", "a:b"]
     close(table.pvalue["a"], additive.test_terms("a", statistic="deviance").pvalue)
@@ -267,10 +265,8 @@ def test_prediction_of_new_rows(data, design):
 
 
 def test_arrays_and_frames(data, design):
-    expected, exog = (
-        glm("count ~ x + xm", data, design, POISSON, exposure="expo"),
-        sm.add_constant(data[["x", "xm"]]),
-    )
+    expected = glm("count ~ x + xm", data, design, POISSON, exposure="expo")
+    exog = sm.add_constant(data[["x", "xm"]])
     framed = sg.SurveyGLM(
         data["count"][::-1], exog[::-1], design=design, family=POISSON, exposure=data.expo
     ).fit()
@@ -320,10 +316,8 @@ def test_unknown_keywords_raise(data, design):
 @pytest.mark.filterwarnings("ignore:.*district.* lies within one PSU")
 @pytest.mark.parametrize("statistic", STATISTICS)
 def test_within_has_the_tests_of_explicit_indicators(data, design, statistic):
-    absorbed, explicit = (
-        glm("count ~ a + x", data, design, POISSON, within=True),
-        glm("count ~ a + x + C(district)", data, design, POISSON),
-    )
+    absorbed = glm("count ~ a + x", data, design, POISSON, within=True)
+    explicit = glm("count ~ a + x + C(district)", data, design, POISSON)
     close(
         absorbed.test_terms("a + x", statistic=statistic).pvalue,
         explicit.test_terms("a + x", statistic=statistic).pvalue,

@@ -56,10 +56,8 @@ def test_jackknife(data, design):
 
 
 def test_margins_of_a_saturated_model_are_domain_means(data, design):
-    margins, means = (
-        glm("y ~ a", data, design, BINOMIAL).predictive_margins("a"),
-        sg.DomainMeans.from_data(data, "y", "a", design=design),
-    )
+    margins = glm("y ~ a", data, design, BINOMIAL).predictive_margins("a")
+    means = sg.DomainMeans.from_data(data, "y", "a", design=design)
     close_matrix(margins.cov_params(), means.cov_params())
 
 

@@ -96,10 +96,8 @@ def loglike(kind, params, data, columns):
         odds = np.exp(np.insert(x @ params.reshape(3, -1).T, 2, 0, axis=1))
         each = odds[np.arange(len(data)), data.c - 1] / odds.sum(axis=1)
     else:
-        law, cuts = (
-            {"logit": stats.logistic, "probit": stats.norm, "cloglog": stats.gumbel_l}[kind],
-            np.r_[-np.inf, params[-3:], np.inf],
-        )
+        law = {"logit": stats.logistic, "probit": stats.norm, "cloglog": stats.gumbel_l}[kind]
+        cuts = np.r_[-np.inf, params[-3:], np.inf]
         eta = x[:, 1:] @ params[:-3]
         each = law.cdf(cuts[data.grade + 1] - eta) - law.cdf(cuts[data.grade] - eta)
     return np.log(each) @ data.w / data.w.mean()
@@ -159,10 +157,8 @@ def test_margins_and_predictions(design, kind):
 @pytest.mark.parametrize("model", [sg.SurveyOrderedModel, sg.SurveyMNLogit])
 def test_two_levels_are_a_logit(data, model, maker):
     design = MAKERS[maker](data)
-    ours, logit = (
-        model.from_formula("y ~ a + x", data, design=design).fit(),
-        glm("y ~ a + x", data, design, BINOMIAL),
-    )
+    ours = model.from_formula("y ~ a + x", data, design=design).fit()
+    logit = glm("y ~ a + x", data, design, BINOMIAL)
     order = [0, 1, 2, 3] if model is sg.SurveyMNLogit else [1, 2, 3, 0]
     close(
         ours.summary_frame()[["se", "pvalue", "deff"]],
@@ -192,10 +188,8 @@ def test_scale_and_wide_factors_change_nothing(design, kind):
     )
     dummies = pd.get_dummies(data.place, prefix="p", drop_first=True, dtype=float)
     with listening():
-        coded, dense = (
-            fit(data, design, "C(place) + x"),
-            fit(data.join(dummies), design, " + ".join([*dummies, "x"])),
-        )
+        coded = fit(data, design, "C(place) + x")
+        dense = fit(data.join(dummies), design, " + ".join([*dummies, "x"]))
     np.testing.assert_allclose(
         coded.summary_frame()[["estimate", "se", "deff"]],
         dense.summary_frame()[["estimate", "se", "deff"]],

@@ -23,10 +23,8 @@ def test_against_mitools(data, design):
 
 def test_barnard_rubin(data, design):
     (case,), each = cases("glm_more", "pool"), fits(data, design)
-    within, between = (
-        np.mean([f.bse**2 for f in each], axis=0),
-        np.var([f.params for f in each], axis=0, ddof=1),
-    )
+    within = np.mean([f.bse**2 for f in each], axis=0)
+    between = np.var([f.params for f in each], axis=0, ddof=1)
 
     def df(inflation):
         return 1 / (1 / np.array(case["df"]) + 1 / (19 / 21 * 18 * within / (within + inflation * between)))

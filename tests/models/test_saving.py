@@ -102,11 +102,9 @@ def test_no_row_remains(data, name):
     data.loc[17, list(secrets)] = list(secrets.values())
     data.index = [f"person-{i}" for i in data.index]
     result = MODELS[name](data, sg.SurveyDesign(data, **STRATIFIED))
-    text, predicted, test = (
-        str(result.summary()),
-        result.predict(data.dropna()),
-        result.test_terms("a", statistic="wald"),
-    )
+    text = str(result.summary())
+    predicted = result.predict(data.dropna())
+    test = result.test_terms("a", statistic="wald")
     file = io.BytesIO()
     result.save(file, remove_data=True)
     assert result.model.exog is not None

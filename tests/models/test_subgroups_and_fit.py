@@ -50,10 +50,8 @@ def test_their_errors(data, design, name):
 
 def test_a_saturated_models_subgroups_are_domain_means(data, design):
     data["k"] = np.where(data.stratum == 1, "few", data.b)
-    margins, means = (
-        glm("z ~ k", data, design).predictive_margins(by="k"),
-        sg.DomainMeans.from_data(data, "z", "k", design=design),
-    )
+    margins = glm("z ~ k", data, design).predictive_margins(by="k")
+    means = sg.DomainMeans.from_data(data, "z", "k", design=design)
     close(margins.summary_frame(), means.summary_frame(), 1e-9)
 
 
@@ -95,10 +93,8 @@ def test_pseudo_rsquared_against_r(case):
 
 
 def test_rsquared(data, design):
-    result, plain = (
-        glm("z ~ a + x", data, design),
-        sm.WLS.from_formula("z ~ a + x", data, weights=data.w).fit(),
-    )
+    result = glm("z ~ a + x", data, design)
+    plain = sm.WLS.from_formula("z ~ a + x", data, weights=data.w).fit()
     close([result.rsquared, glm("z ~ 0 + a + x", data, design).rsquared], [plain.rsquared] * 2, 1e-10)
     assert not hasattr(glm("y ~ x", data, design, BINOMIAL), "rsquared")
 
@@ -170,10 +166,8 @@ def test_a_pooled_table_has_the_shares_of_pooled_means(imputations, design):
 
 
 def test_pooled_means_can_be_standardised(imputations, design):
-    parts, shares = (
-        [sg.DomainMeans.from_data(each, "y", ["a", "b"], design=design) for each in imputations],
-        {"no": 1, "yes": 3},
-    )
+    parts = [sg.DomainMeans.from_data(each, "y", ["a", "b"], design=design) for each in imputations]
+    shares = {"no": 1, "yes": 3}
     pooled = sg.pool(parts)
     expected = pooled.contrast({("p", "no"): 0.25, ("p", "yes"): 0.75})
     close(pooled.standardize("b", shares).summary_frame().iloc[0], expected.summary_frame().iloc[0], 1e-9)

@@ -260,10 +260,8 @@ def test_a_cluster_that_loses_a_worker(data, tmp_path):
             os._exit(1)
         return part
 
-    frame, options = (
-        frame.map_partitions(fragile, meta=frame._meta),
-        {"host": "127.0.0.1", "dashboard_address": None},
-    )
+    frame = frame.map_partitions(fragile, meta=frame._meta)
+    options = {"host": "127.0.0.1", "dashboard_address": None}
     with (
         dask.config.set(scheduler=None),
         LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **options) as cluster,

@@ -33,17 +33,13 @@ class Components(Estimates):
     def _aligned_with(self, other: Components) -> Components:
         """The same, with the arbitrary sign of each component as in `other`."""
         index, values = self._params.index, self._params.to_numpy()
-        component, is_signed = (
-            pd.factorize(index.get_level_values(0))[0],
-            index.get_level_values(1) == "coefficient",
-        )
+        component = pd.factorize(index.get_level_values(0))[0]
+        is_signed = index.get_level_values(1) == "coefficient"
         agreement = (
             np.nan_to_num(divide(values * other._params.to_numpy(), other._cov.diagonal())) * is_signed
         )
-        signs, made = (
-            np.where(is_signed & (np.bincount(component, agreement) < 0)[component], -1, 1),
-            copy.copy(self),
-        )
+        signs = np.where(is_signed & (np.bincount(component, agreement) < 0)[component], -1, 1)
+        made = copy.copy(self)
         made._params, made._cov = self._params * signs, self._cov * np.outer(signs, signs)
         return made
 
@@ -62,7 +58,9 @@ def with_errors(
     if count is not None and not (isinstance(count, int | np.integer) and 1 <= count <= len(components)):
         raise SurveyError(f"n_components must be a whole number from 1 to {len(components)}, not {count!r}.")
     matrix, count = levels.matrix(level), count or len(components)
-    (figures, first), (i, j), sd = analysis(matrix), np.triu_indices(len(matrix)), root(matrix.diagonal())
+    figures, first = analysis(matrix)
+    i, j = np.triu_indices(len(matrix))
+    sd = root(matrix.diagonal())
     metric = np.linalg.pinv(first)
 
     def values(own: Array) -> Array:
@@ -78,11 +76,9 @@ def with_errors(
         step = np.zeros(matrix.shape)
         step[a, b] = step[b, a] = 1e-6 * sd[a] * sd[b]
         jacobian.append((values(matrix + step) - values(matrix - step)) / (2 * step[a, b]))
-    found, estimate, k = (
-        levels.covariance(level, np.eye(len(sd))[i], np.eye(len(sd))[j], np.transpose(jacobian), values),
-        values(matrix),
-        len(components),
-    )
+    found = levels.covariance(level, np.eye(len(sd))[i], np.eye(len(sd))[j], np.transpose(jacobian), values)
+    estimate = values(matrix)
+    k = len(components)
     gaps = np.diff(np.eye(k), axis=0)
     near = np.abs(gaps @ estimate[:k]) < 2 * root((gaps @ found.matrix[:k, :k] @ gaps.T).diagonal())
     notes = list(found.notes)

@@ -152,7 +152,8 @@ class Levels:
 
     def check_regular(self, level: str, chosen: Any) -> None:
         """Raise, naming the variables, unless their matrix at this level is positive definite."""
-        matrix, names = self.matrix(level)[np.ix_(chosen, chosen)], np.array(self.names, dtype=object)[chosen]
+        matrix = self.matrix(level)[np.ix_(chosen, chosen)]
+        names = np.array(self.names, dtype=object)[chosen]
         if (matrix.diagonal() <= 0).any():
             raise SurveyError(
                 f"{listing(names[matrix.diagonal() <= 0])} has no variance at the {level} level. Leave it "

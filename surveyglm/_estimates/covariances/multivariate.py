@@ -113,10 +113,8 @@ def principal_components(levels: Levels, level: str, standardize: bool) -> Princ
         levels.check_varying(level)
     if levels.matrix(level).trace() <= 0:
         raise SurveyError(f"No variable has any variance at the {level} level.")
-    (figures, vectors), names = (
-        principal_axes(levels.matrix(level), standardize),
-        _numbered("PC", len(levels.names)),
-    )
+    figures, vectors = principal_axes(levels.matrix(level), standardize)
+    names = _numbered("PC", len(levels.names))
     if (least := figures["variance"][-1]) < 0:
         warn(
             f"The {level} matrix is not positive definite, as a corrected one may not be: {names[-1]} has "
@@ -220,7 +218,9 @@ def discriminant_axes(matrix: Array, k: int) -> tuple[dict[str, Array], Array]:
 
 
 def discriminants(levels: Levels, level: str, codes: Array, classes: pd.Index) -> Discriminants:
-    k, part, joint = len(levels.names), levels.parts.value, with_classes(levels, codes, classes)
+    k = len(levels.names)
+    part = levels.parts.value
+    joint = with_classes(levels, codes, classes)
     for chosen in (range(k), range(k, len(joint.names)), range(len(joint.names))):
         joint.check_regular(level, list(chosen))
     figures, coefficients = discriminant_axes(joint.matrix(level), k)

@@ -109,7 +109,8 @@ class SurveyCovariance(Printable):
         groups = (True if has_clusters(design) else []) if groups is None else groups
         by = group_columns(design, groups, "groups")[0]
         located, whole = locate_parts(design, data, subset, {"variables": names, "groups": by})
-        read_groups, read_strata = group_reader(design, groups, "groups"), stratum_reader(design)
+        read_groups = group_reader(design, groups, "groups")
+        read_strata = stratum_reader(design)
 
         def complete(part: Located) -> tuple[Located, Array, list[Array], pd.DataFrame]:
             values = [
@@ -182,10 +183,8 @@ class SurveyCovariance(Printable):
     def shares(self) -> pd.DataFrame:
         """The share of each variable's variance that lies within groups, between them, and between strata."""
         levels = self._levels
-        total, parts = (
-            levels.matrix("total").diagonal(),
-            {level: levels.matrix(level).diagonal() for level in LEVELS[1:]},
-        )
+        total = levels.matrix("total").diagonal()
+        parts = {level: levels.matrix(level).diagonal() for level in LEVELS[1:]}
         strata = levels.parts.map(lambda part: replace(part, groups=part.domain.strata()))
         n_strata = strata.reduce(lambda part: int(part.groups.max()) + 1, max)
         parts["between_strata"] = levels.decompose(strata, None, n_strata).between.diagonal()
@@ -282,10 +281,8 @@ class SurveyCovariance(Printable):
         self, level: str = "total", *, standardize: bool = False, n_components: int | None = None
     ) -> Estimates:
         """The variances, shares and loadings of `pca`, with design-based errors."""
-        components, analysis = (
-            list(self.pca(level, standardize=standardize).loadings),
-            partial(multivariate.principal_axes, standardize=standardize),
-        )
+        components = list(self.pca(level, standardize=standardize).loadings)
+        analysis = partial(multivariate.principal_axes, standardize=standardize)
         self._levels.check_varying(level)
         return with_errors(
             "Principal components",
@@ -319,10 +316,8 @@ class SurveyCovariance(Printable):
         self, x: Any, y: Any, level: str = "total", *, n_components: int | None = None
     ) -> Estimates:
         """The correlations and weights of `cancorr`, with design-based errors."""
-        found, analysis = (
-            self.cancorr(x, y, level),
-            partial(multivariate.canonical_axes, x=self._positions(x, "x"), y=self._positions(y, "y")),
-        )
+        found = self.cancorr(x, y, level)
+        analysis = partial(multivariate.canonical_axes, x=self._positions(x, "x"), y=self._positions(y, "y"))
         components, names = list(found.x_weights), [*found.x_weights.index, *found.y_weights.index]
         self._levels.check_varying(level)
         return with_errors(
@@ -347,10 +342,8 @@ class SurveyCovariance(Printable):
         """The strengths and coefficients of `discriminant`, with design-based errors."""
         levels, codes, classes = self._classified(group)
         components = list(multivariate.discriminants(levels, level, codes, classes).coefficients)
-        joint, analysis = (
-            multivariate.with_classes(levels, codes, classes),
-            partial(multivariate.discriminant_axes, k=len(levels.names)),
-        )
+        joint = multivariate.with_classes(levels, codes, classes)
+        analysis = partial(multivariate.discriminant_axes, k=len(levels.names))
         return with_errors(
             "Linear discriminants",
             joint,

@@ -100,7 +100,8 @@ class MeansData:
             )
         fields = ("means", "unestimable", "variances", "unit", "counts", "shares")
         own: dict[str, Any] = {name: getattr(self, name)[chosen] for name in fields}
-        labels, support = self.labels.iloc[chosen].reset_index(drop=True), self.support.among(chosen)
+        labels = self.labels.iloc[chosen].reset_index(drop=True)
+        support = self.support.among(chosen)
         return replace(
             self, labels=labels, support=support, cov=self.factored.among(chosen), factored=None, **own
         )
@@ -158,7 +159,8 @@ def from_rows(cut: Cut, is_list: bool = False) -> MeansData:
     some, not_binary = cut.parts.reduce(anchors)
     means = some.value + about(some.value, 1)
     unit = about(means, 2) * divide(cut.counts, cut.counts - 1)
-    estimator, owners = cell_ratios(cut.parts, means, cut.weights), np.tile(np.arange(k), len(names))
+    estimator = cell_ratios(cut.parts, means, cut.weights)
+    owners = np.tile(np.arange(k), len(names))
     cov, unknown, notes = cut.covariance(estimator, by_weights=True)
     return MeansData(
         response=listing(names),

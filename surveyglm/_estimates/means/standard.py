@@ -47,7 +47,8 @@ def standardized(data: MeansData, over: Any, shares: Any) -> MeansData:
             "standardised mean is NaN. Merge levels."
         )
     cov = mapped(data.uncertainty()[0] if data.factored is None else data.factored, rows)
-    counts, srs = None if data.counts is None else (rows > 0) @ data.counts, data.srs_variances()
+    counts = None if data.counts is None else (rows > 0) @ data.counts
+    srs = data.srs_variances()
     binomial = data.means * (1 - data.means) if data.binomial is None else data.binomial
     support = data.support and replace(data.support.unions(rows > 0), alone=unknown)
     return MeansData(

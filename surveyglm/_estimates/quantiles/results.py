@@ -151,7 +151,8 @@ class DomainQuantiles(KnownLimits):
         points = [
             _Point.of(Distribution(_column(cut, j), k), p, rule, center == "p") for j in range(len(names))
         ]
-        shares, cuts = np.vstack([each.shares for each in points]), [each.cuts for each in points]
+        shares = np.vstack([each.shares for each in points])
+        cuts = [each.cuts for each in points]
 
         def indicators(part: Values) -> Values:
             found = [
@@ -164,7 +165,8 @@ class DomainQuantiles(KnownLimits):
         )
         spread = np.where(unknown, np.nan, root(cov.diagonal()))
         centers = np.tile(p, (len(names), 1)) if center == "p" else shares
-        rows, df = np.tile(independent_rows(cut.counts, cut.support), m), np.tile(cut.support.df, m)
+        rows = np.tile(independent_rows(cut.counts, cut.support), m)
+        df = np.tile(cut.support.df, m)
         woodruff = _Woodruff(points, Proportions(centers.ravel(), spread, rows, df), rule, interval)
         order = np.arange(m * k).reshape(len(names), -1, k).transpose(0, 2, 1).ravel()
         bounds, owners = woodruff.limits(0.05), order % k

@@ -82,7 +82,8 @@ class Curves:
         that follows each, and the transform adds them up.
         """
         own, sets, m = self.histories, self.sets, len(times)
-        (at_risk, hazard), estimate = self._hazards(own.weights), self.at(groups, times, own.weights)
+        at_risk, hazard = self._hazards(own.weights)
+        estimate = self.at(groups, times, own.weights)
         jump = divide(1, at_risk * (1 - hazard))
         asked, members = groups + 1j * times, groups[:, None] == groups
         gathered = sets.cumulative(hazard * jump, groups, sets.upto(groups, times))
@@ -144,10 +145,8 @@ class Curves:
         pooled = Curves(replace(own, group=own.stratum), self.parts)
         sets, after = pooled.sets, pooled.steps(own.weights)
         before = np.where(np.diff(sets.strata, prepend=-1) > 0, 1.0, np.roll(after, 1))
-        g, x = (
-            before**rho * np.abs(1 - before) ** gamma,
-            1.0 * (own.group[:, None] == np.arange(1, self.n_groups)),
-        )
+        g = before**rho * np.abs(1 - before) ** gamma
+        x = 1.0 * (own.group[:, None] == np.arange(1, self.n_groups))
         unit = own.weights.sum() / own.counts.sum()
         found = Hazards.of(sets, x, own.weights / unit, np.ones(len(own)), False)
         by_history = found.scores(g) / unit

@@ -134,7 +134,8 @@ class SurveySurvfunc(Survival):
         check_cell_count(
             len(cut.labels), dict(cut.labels.nunique()), "Merge groups, or use SurveyPHReg.", _MAX_GROUPS
         )
-        parts, n = cut.parts.map(lambda part: replace(part, values=part.values[:, 0])), len(histories)
+        parts = cut.parts.map(lambda part: replace(part, values=part.values[:, 0]))
+        n = len(histories)
         sums = parts.reduce(
             lambda p: (np.bincount(p.values, p.domain.weights, n), np.bincount(p.values, minlength=n))
         )
@@ -154,10 +155,8 @@ class SurveySurvfunc(Survival):
             ("Design df", format_df(cut.domain.df)),
         ]
         curves, k = made._curves, len(cut.labels)
-        sets, made._notes = (
-            curves.sets,
-            announce(support_notes(cut.labels, cut.support) + _gap_notes(curves, cut)),
-        )
+        sets = curves.sets
+        made._notes = announce(support_notes(cut.labels, cut.support) + _gap_notes(curves, cut))
         made._steps = _labelled(cut.labels, sets.strata, "time", sets.times).assign(
             survival=curves.steps(histories.weights)
         )
@@ -252,11 +251,10 @@ class SurveySurvfunc(Survival):
             notes += announce(
                 [f"Survival is NaN at times after a group's last follow-up, such as {times[beyond][0]:g}."]
             )
-        values, cov = np.where(beyond, np.nan, values), scaled(cov, np.where(beyond, np.nan, 1.0))
-        labels, counts = (
-            _labelled(self._groups, groups, "time", times),
-            self._curves.rows_at_risk(groups, times),
-        )
+        values = np.where(beyond, np.nan, values)
+        cov = scaled(cov, np.where(beyond, np.nan, 1.0))
+        labels = _labelled(self._groups, groups, "time", times)
+        counts = self._curves.rows_at_risk(groups, times)
         return self._made(Survival, "Survival", groups, labels, values, cov, counts, notes)
 
     def at(self, times: Any) -> Survival:
@@ -273,7 +271,9 @@ class SurveySurvfunc(Survival):
         The limits are the times at which it crosses those of 1 - q. One that it never reaches is NaN.
         """
         shares, curves, k = 1 - read_probabilities(q), self._curves, len(self._groups)
-        groups, targets, sets = np.repeat(np.arange(k), len(shares)), np.tile(shares, k), curves.sets
+        groups = np.repeat(np.arange(k), len(shares))
+        targets = np.tile(shares, k)
+        sets = curves.sets
         falling = np.maximum.accumulate(sets.strata - 1j * self._steps["survival"].to_numpy())
 
         def crossing(levels: Array) -> Array:

@@ -181,7 +181,9 @@ def from_data(data: Any, by: Any, design: Any, subset: Any) -> TableData:
 
     used = located.map(observed)
     codes, (levels, grid, labels) = used.learn(lambda part: part.factors, encode)
-    parts, domain, k = used.map(lambda part: Values(codes(part), part.domain)), whole.of(used), len(labels)
+    parts = used.map(lambda part: Values(codes(part), part.domain))
+    domain = whole.of(used)
+    k = len(labels)
     for name, found in zip(names, levels, strict=True):
         if len(found) > max(domain.n / 2, 50):
             raise SurveyError(
@@ -192,7 +194,8 @@ def from_data(data: Any, by: Any, design: Any, subset: Any) -> TableData:
         lambda part: (np.bincount(part.values, part.domain.weights, k), np.bincount(part.values, minlength=k))
     )
     cells = operator.attrgetter("values")
-    totals, support = domain.cell_totals(parts, cells, sums), domain.cell_support(parts, cells, k)
+    totals = domain.cell_totals(parts, cells, sums)
+    support = domain.cell_support(parts, cells, k)
     if (totals.estimate < 0).any():
         where = grouping.describe_rows(labels[totals.estimate < 0])
         raise SurveyError(f"Negative calibrated weights give a negative share to {where}. Use rake().")

@@ -21,7 +21,8 @@ from .data import TableData, encode_grid
 
 def from_published(frame: Any, by: Any, proportion: Any, nobs: Any, total: Any, **given: Any) -> TableData:
     marks = {spelling(str(each)) for each in columns.names_of(total, "total")}
-    printed, n = Published.read(frame, by, totals=marks), check_positive("nobs, the whole sample size,", nobs)
+    printed = Published.read(frame, by, totals=marks)
+    n = check_positive("nobs, the whole sample size,", nobs)
     is_total = (
         printed.factors.astype(object).map(lambda label: spelling(str(label)) in marks).to_numpy(dtype=bool)
     )
@@ -49,7 +50,8 @@ def from_published(frame: Any, by: Any, proportion: Any, nobs: Any, total: Any, 
     for _, series in table.factors.items():
         used &= series.isin(series[p > 0]).to_numpy()
     at, levels, grid = encode_grid(table.factors[used])
-    labels, notes = grid_labels(table.factors, levels), empty_level_notes(table.factors[~used], levels)
+    labels = grid_labels(table.factors, levels)
+    notes = empty_level_notes(table.factors[~used], levels)
     notes = [
         note for note in notes if not marks or not used.all()
     ]  # the label of the totals is no empty level
@@ -110,7 +112,8 @@ def _check_precision(data: TableData, share_step: float, error_step: float) -> N
         factor = _trace(data)[0] / (len(p) - 1)
     if all(each.variances is not None for each in (data, *margins)):
         traces, slopes = np.transpose([_trace(each) for each in (data, *margins)])
-        factor, doubt = (traces[0] - traces[1:].sum()) / df, error_step * np.linalg.norm(slopes) / df
+        factor = (traces[0] - traces[1:].sum()) / df
+        doubt = error_step * np.linalg.norm(slopes) / df
         if factor <= 0:
             warn(
                 "The errors of the margins are too large for those of the cells: the first-order factor for "
@@ -147,10 +150,8 @@ def _printed_margins(
         rows = printed.among((is_total == pattern).all(axis=1), printed.factors.columns[~pattern])
         margin = data.margin(tuple(np.flatnonzero(~pattern).tolist()))
         found = grouping.as_index(margin.labels).get_indexer(grouping.as_index(rows.factors))
-        p, shown = (
-            np.append(margin.proportions, 0)[found],
-            rows.values(proportion, "proportion", optional=True),
-        )
+        p = np.append(margin.proportions, 0)[found]
+        shown = rows.values(proportion, "proportion", optional=True)
         _check_totals(rows, shown, p * raw.sum(), (len(raw) / len(p) + 1) * last_digit(raw) / 2)
         deff = np.full(len(p), np.nan)
         if given["se"] is not None:

@@ -213,7 +213,8 @@ class SurveyTable(Estimates):
         if last == 0:
             return pd.DataFrame({name: found[name] for name in shown}, index=self._index)
         labels, width = self._data.labels, self._data.grid.shape[-1]
-        down, across = grouping.as_index(labels.iloc[::width, :-1]), pd.Index(labels.iloc[:width, -1])
+        down = grouping.as_index(labels.iloc[::width, :-1])
+        across = pd.Index(labels.iloc[:width, -1])
         return pd.concat(
             {name: pd.DataFrame(found[name].reshape(-1, width), down, across) for name in shown}, axis=1
         )

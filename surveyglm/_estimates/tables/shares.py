@@ -69,7 +69,8 @@ def _pooled(parts: list[Shares], within: str) -> Shares:
 
 def _variances(data: TableData, axes: tuple[int, ...], codes: Array, values: Array) -> Array:
     assert data.cov is not None
-    n_groups, totals = int(codes.max()) + 1, data.totals or LinearTotals(data.proportions, (data.cov,))
+    n_groups = int(codes.max()) + 1
+    totals = data.totals or LinearTotals(data.proportions, (data.cov,))
     labels = data.labels.iloc[grouping.one_row_each(codes, n_groups), list(axes)]
     support = None if data.support is None else data.support.merged(codes, n_groups)
     variances, notes = np.full(len(codes), np.nan), []

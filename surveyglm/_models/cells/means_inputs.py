@@ -54,7 +54,8 @@ def domain_glm(
     cells = _cells(data, weights, kernel)
     built = build_on_cells(formula, data.labels, np.ones(len(weights), dtype=bool), bare_factors=False)
     rows = CellRows(cells, data.labels, None if data.published else int(data.counts.min()))
-    nobs, facts = int(total) if float(total).is_integer() else total, [("Family", describe_family(family))]
+    nobs = int(total) if float(total).is_integer() else total
+    facts = [("Family", describe_family(family))]
     spec = make_spec(data.response, built, rows, nobs, data, facts, Options(family))
     return replace(spec, notes=[*spec.notes, *_thin_domains(data)], confined=bool(data.unestimable.any()))
 

@@ -186,10 +186,8 @@ class CellResults(GLMResultsBase):
         if exog is None:
             return self.model._rows.exog, self._own_limits(), self.model._rows.index
         matrix, frame = self.model._new_matrix(exog, transform)
-        eta, impossible = (
-            self._in_limit(matrix, self._linear(matrix)),
-            self.model._spec.options.structural_zeros,
-        )
+        eta = self._in_limit(matrix, self._linear(matrix))
+        impossible = self.model._spec.options.structural_zeros
         if impossible is not None and frame is not None and set(impossible) <= set(frame):
             eta[grouping.as_index(frame[list(impossible)]).isin(grouping.as_index(impossible))] = -np.inf
         return matrix, eta, None if frame is None else frame.index

@@ -22,21 +22,17 @@ class _Squares(Likelihood):
     """Generalised least squares of the means, by Fisher's scoring."""
 
     def __init__(self, problem: Problem, whitener: Array) -> None:
-        self.parts, self.kernel, self.whitener, self.scale = (
-            problem.parts,
-            problem.kernel,
-            whitener,
-            problem.scale,
-        )
+        self.parts = problem.parts
+        self.kernel = problem.kernel
+        self.whitener = whitener
+        self.scale = problem.scale
         self.x = problem.columns(problem.parts.value)
         self.width = self.stored = problem.width
 
     def terms(self, block: Block, weights: Array, params: Array) -> tuple[float, Array, Array, Array]:
         eta = self.x @ params
-        residuals, slopes = (
-            self.whitener @ (block.y - self.kernel.mean(eta)),
-            self.whitener * self.kernel.slope(eta) @ self.x,
-        )
+        residuals = self.whitener @ (block.y - self.kernel.mean(eta))
+        slopes = self.whitener * self.kernel.slope(eta) @ self.x
         value = (
             -residuals @ residuals / 2 if (self.kernel.margin(self.kernel.mean(eta)) > 0).all() else np.nan
         )

@@ -168,18 +168,17 @@ class SurveyModel:
         return spec
 
     def _adopt(self, spec: Spec) -> None:
-        self._spec, rows, names = (
-            spec,
-            spec.rows,
-            (getattr(spec.options, "columns", None) or spec.terms).names,
-        )
+        self._spec = spec
+        rows = spec.rows
+        names = (getattr(spec.options, "columns", None) or spec.terms).names
         endog: Any = np.zeros(0) if rows is None else rows.endog
         exog: Any = np.zeros((0, len(names))) if rows is None else rows.exog
         if isinstance(exog, ModelMatrix):
             exog = np.broadcast_to(0.0, exog.shape)
         if spec.labelled:
             index = None if rows is None else rows.index
-            endog, exog = pd.Series(endog, index, copy=False), pd.DataFrame(exog, index, names, copy=False)
+            endog = pd.Series(endog, index, copy=False)
+            exog = pd.DataFrame(exog, index, names, copy=False)
         self.data = handle_data(endog, exog, "none", False)
         if rows is not None and isinstance(rows.exog, ModelMatrix):
             self.data = CodedData.of(self.data, rows.exog)
@@ -188,10 +187,8 @@ class SurveyModel:
         self.data.const_idx = constants[0] if constants else None
         self.k_constant = self.data.k_constant = len(constants)
         self.endog = None if rows is None else rows.endog
-        self.nobs, self.df_model = (
-            spec.nobs,
-            sum(len(spec.terms.positions[term]) for term in spec.terms.testable),
-        )
+        self.nobs = spec.nobs
+        self.df_model = sum(len(spec.terms.positions[term]) for term in spec.terms.testable)
         if spec.coding is not None:
             self.formula = spec.coding.formula
             attach_formula(self.data, self.formula, spec.coding.design_info)

@@ -63,7 +63,8 @@ def _levels(coding: Coding | None, column: str, factors: list[str]) -> tuple[str
         return tuple(column if j == 0 else "" for j in range(len(factors)))
     levels = []
     for name, suffix in zip(factors, found.groups(""), strict=True):
-        shown, text = _shown(coding, name), suffix[1:-1] if suffix.startswith("[") else suffix.lstrip(".")
+        shown = _shown(coding, name)
+        text = suffix[1:-1] if suffix.startswith("[") else suffix.lstrip(".")
         levels.append(shown.get(text.removeprefix("T.")) or shown.get(text) or readable(text))
     return tuple(levels)
 

@@ -42,10 +42,8 @@ class Prediction(Printable):
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Lower and upper limits for the means."""
         low, high = sorted(self._ends)
-        linear, in_range = (
-            limits(self._eta, self._se, self._df, alpha),
-            (low <= self._eta) & (self._eta <= high),
-        )
+        linear = limits(self._eta, self._se, self._df, alpha)
+        in_range = (low <= self._eta) & (self._eta <= high)
         linear[in_range] = np.clip(linear[in_range], low, high)
         with np.errstate(all="ignore"):
             bounds = np.sort(curve_of(self._link).mean(linear), axis=1)

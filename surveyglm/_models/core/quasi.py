@@ -106,7 +106,8 @@ class GLMResultsBase(SurveyResults, GLMResults):
             return eta
         rows, coefficients = self.model._rows, self._fit.coefficients
         block = Block(rows.endog, Matrix(np.zeros((len(eta), 0))), np.ones(len(eta)))
-        problem, lost = Problem.of(Parts(block), self.family, len(eta)), np.zeros(len(eta), dtype=bool)
+        problem = Problem.of(Parts(block), self.family, len(eta))
+        lost = np.zeros(len(eta), dtype=bool)
         for part in blocks(len(eta), len(coefficients.theta), 20_000):
             lost[part] = coefficients.drift_of(rows.exog[part]).any(axis=1)
         return np.where(lost & problem.near_edge(rows.endog, eta), problem.kernel.edge(rows.endog), eta)

@@ -51,10 +51,8 @@ class Baseline:
         rate, (c0, _, b0, b1, *_) = divide(found.failed, found.total) * divide(1, found.total), found.moments
         upto = np.zeros((strata.max() + 1, len(self.times)))
         upto[self.strata] = self._upto(rate * b0)
-        before, during = (
-            sets.cumulative(rate * b0, strata, sets.first),
-            sets.while_at_risk(rate * b0)[sets.runs],
-        )
+        before = sets.cumulative(rate * b0, strata, sets.first)
+        during = sets.while_at_risk(rate * b0)[sets.runs]
         jump, ends = np.zeros(len(strata)), np.zeros(upto.shape, dtype=np.intp)
         jump[sets.events] = (
             divide(c0, found.total)[sets.slots] + found.risk[sets.events] * (rate * b1)[sets.slots]

@@ -33,10 +33,8 @@ class PartialLikelihood(Likelihood):
                 "numbers."
             )
         self.norms, self.efron, self.strata, self.times = problem.norms, efron, block.groups, block.y
-        self.x, self.sets = (
-            np.asfortranarray(problem.columns(block)),
-            RiskSets(block.y, entry, events, block.groups),
-        )
+        self.x = np.asfortranarray(problem.columns(block))
+        self.sets = RiskSets(block.y, entry, events, block.groups)
         self.parts = Parts(replace(block, y=np.arange(len(block))))
         self.width = self.stored = problem.width
         self._extent, self._scores = Matrix(self.x).extent(), (None, self.x)

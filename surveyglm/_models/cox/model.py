@@ -115,10 +115,8 @@ class SurveyPHReg(RowModel):
             partial(_specified, formula, data, design, status, entry, baseline, subset), design, keywords
         )
         assert spec.rows is not None
-        labels, facts = (
-            spec.options.groups,
-            [("Events", f"{spec.rows.more.events.sum():,}, by {status}"), ("Ties", ties)],
-        )
+        labels = spec.options.groups
+        facts = [("Events", f"{spec.rows.more.events.sum():,}, by {status}"), ("Ties", ties)]
         facts += [("Entry", str(entry))] * (entry is not None)
         facts += [("Baselines", f"{len(labels):,}, by {listing(labels)}")] * bool(labels.shape[1])
         return cls._made(spec, facts, ties=ties, baseline=list(labels))
@@ -134,10 +132,8 @@ class SurveyPHReg(RowModel):
             raise SurveyError("transform='log' needs event times above zero.")
         if transform != "km":
             return np.log(times) if transform == "log" else times
-        everyone, weights = (
-            RiskSets(self._rows.endog, more.entry, more.events, 0 * more.groups),
-            more.domain.weights,
-        )
+        everyone = RiskSets(self._rows.endog, more.entry, more.events, 0 * more.groups)
+        weights = more.domain.weights
         survival = np.append(
             1.0, np.cumprod(1 - divide(everyone.failing(weights), everyone.at_risk(weights)))
         )

@@ -90,19 +90,19 @@ class PHRegResults(LikelihoodResults):
             )
         work, equations = self.model._prepared()
         likelihood, unit, df = equations.likelihood, work.unit, self._fit.df
-        found, g = likelihood.hazards(solution.params), self.model._time_scale(likelihood, transform)
+        found = likelihood.hazards(solution.params)
+        g = self.model._time_scale(likelihood, transform)
         g = g - np.average(g, weights=np.abs(found.failed))
         ways = np.linalg.inv(work.conditioned.basis)[:, tested]
-        cross, squares = found.information(g)[0] @ ways, ways.T @ found.information(g * g)[0] @ ways
+        cross = found.information(g)[0] @ ways
+        squares = ways.T @ found.information(g * g)[0] @ ways
         taken, scale = solution.bread(cross), divide(1, np.sqrt(np.abs(squares.diagonal())))
         values, vectors = np.linalg.eigh((squares - cross.T @ taken) * np.outer(scale, scale))
         if not (kept := values > 1e-10).any():
             raise UntestableError("There are too few event times to show a change in the hazard ratios.")
         root = scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
-        efficient, effects = (
-            (found.scores(g) @ ways - found.scores() @ taken) @ root / unit,
-            found.gradient(g) @ ways @ root,
-        )
+        efficient = (found.scores(g) @ ways - found.scores() @ taken) @ root / unit
+        effects = found.gradient(g) @ ways @ root
 
         def scores(b: Block) -> Matrix:
             return Matrix(efficient[b.y])
@@ -111,10 +111,8 @@ class PHRegResults(LikelihoodResults):
         estimator = Estimator(
             effects, likelihood.parts, scores, k, np.asarray, ByTotals(scores, k, np.asarray)
         )
-        contrasts, hypothesis = (
-            Contrasts(effects, work.domain.covariance(estimator).matrix),
-            f"proportional hazards of {label}",
-        )
+        contrasts = Contrasts(effects, work.domain.covariance(estimator).matrix)
+        hypothesis = f"proportional hazards of {label}"
         if statistic == "modified":
             return correct(contrasts.rao_scott(hypothesis, df), correction)
         return correct(contrasts.wald(hypothesis, df, rao_scott_advice("modified")), correction)
@@ -218,7 +216,8 @@ class PHRegResults(LikelihoodResults):
         rows.
         """
         (matrix, frame), labels = self.model._new_matrix(data, wide=True), self.model._spec.options.groups
-        own, known = np.zeros(len(frame), dtype=np.intp), ~np.isnan(matrix @ np.ones(matrix.shape[1]))
+        own = np.zeros(len(frame), dtype=np.intp)
+        known = ~np.isnan(matrix @ np.ones(matrix.shape[1]))
         if labels.shape[1]:
             own = groups_of(labels, frame, "baseline")
             known, own = known & (own >= 0), np.maximum(own, 0)
@@ -236,14 +235,10 @@ class PHRegResults(LikelihoodResults):
             joint[:, :p],
             joint[p:].reshape(len(strata), m, -1),
         )
-        found, hazard = (
-            baseline.equations.domain.covariance(estimator),
-            estimator.estimate[p:].reshape(-1, m)[places],
-        )
-        risk, root = (
-            baseline.likelihood.risks(x, baseline.solution.params)[:, None],
-            covariance_root(np.nan_to_num(found.matrix)),
-        )
+        found = baseline.equations.domain.covariance(estimator)
+        hazard = estimator.estimate[p:].reshape(-1, m)[places]
+        risk = baseline.likelihood.risks(x, baseline.solution.params)[:, None]
+        root = covariance_root(np.nan_to_num(found.matrix))
         survival = np.exp(-risk * hazard)
         moves = hazard[..., None] * (x @ root[:p])[:, None] + root[p:].reshape(len(strata), m, -1)[places]
         moves *= (survival * risk)[..., None] * (np.nan if np.isnan(found.matrix).any() else 1)
@@ -283,9 +278,11 @@ class PHRegResults(LikelihoodResults):
         at each time.
         """
         world = world_of(self.model)
-        labels, scope = value_grid(world, variable, values, at), Scope.of(self, world, by, at, subset)
+        labels = value_grid(world, variable, values, at)
+        scope = Scope.of(self, world, by, at, subset)
         baseline, working, beyond = self._baseline(None, times)
-        index, m = scope.index(labels, pd.DataFrame({"time": baseline.times})), len(baseline.times)
+        index = scope.index(labels, pd.DataFrame({"time": baseline.times}))
+        m = len(baseline.times)
         cells = len(labels) * len(scope.settings) * self.nobs * len(self.params)
         if len(index) > MAX_POINTS or cells > 15 * _MAX_PREDICTED:
             raise SurveyError(

@@ -91,18 +91,17 @@ def average(
 
     A row of zeros gives NaN.
     """
-    found, scenes, n_outcomes = (
-        model.coefficients,
-        _Scenes(changer, n_groups, settings),
-        len(model.outcomes or "1"),
-    )
+    found = model.coefficients
+    scenes = _Scenes(changer, n_groups, settings)
+    n_outcomes = len(model.outcomes or "1")
     evaluator, beta = model.evaluator(changer, pieces), found.basis @ found.theta
     mix = np.kron(mix, np.eye(n_outcomes))
     is_level = np.repeat([isinstance(each, Prediction) for each in pieces], n_outcomes).astype(bool)
     n_scenes, n_ways, drifts = len(scenes), found.diverging.shape[1], model.drifts
 
     def sums(b: Block) -> tuple[Array, Array, int]:
-        out, weights = np.zeros((n_scenes, mix.shape[1], 4 + len(beta))), np.zeros((2, n_scenes))
+        out = np.zeros((n_scenes, mix.shape[1], 4 + len(beta)))
+        weights = np.zeros((2, n_scenes))
         separated = drifts(b.extra.rows) if n_ways else np.zeros(len(b), dtype=bool)
         with np.errstate(all="ignore"):
             for j, at, rows in scenes.of(b):
@@ -172,12 +171,14 @@ def _estimator(
         betas = basis @ refit(batch).T
 
         def sums(b: Block, weights: Array) -> tuple[Array, Array]:
-            out, sizes = np.zeros((len(weights), n_scenes, k)), np.zeros((len(weights), n_scenes, 1))
+            out = np.zeros((len(weights), n_scenes, k))
+            sizes = np.zeros((len(weights), n_scenes, 1))
             with np.errstate(all="ignore"):
                 for j, at, rows in scenes.of(b):
                     own = weights[:, at]
                     each = [np.einsum("ri,ri->r", own, values) for values in evaluator.values(rows, betas)]
-                    out[:, j], sizes[:, j, 0] = (mixed @ np.reshape(each, (-1, len(own)))).T, own.sum(axis=1)
+                    out[:, j] = (mixed @ np.reshape(each, (-1, len(own)))).T
+                    sizes[:, j, 0] = own.sum(axis=1)
             return out, sizes
 
         found, sizes = batch.sum(sums, at_least=8192)

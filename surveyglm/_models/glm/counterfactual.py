@@ -55,7 +55,8 @@ class Derivative:
         # A central difference that stays within the data's range, where splines and logs are defined.
         (low, high, sd), x = self.spread, changer.variable(rows, self.name).to_numpy(dtype=float)
         reach = self.step * np.clip(np.abs(x), 0.01 * min(sd, 1) * (low <= 0), sd)
-        above, below = np.minimum(x + reach, np.maximum(high, x)), np.maximum(x - reach, np.minimum(low, x))
+        above = np.minimum(x + reach, np.maximum(high, x))
+        below = np.maximum(x - reach, np.minimum(low, x))
         first, second = (changer.moved(rows, {self.name: at}, {}) for at in (above, below))
         return ModelMatrix(first.raw.less(second.raw).scaled(1 / (above - below)), first.coding)
 

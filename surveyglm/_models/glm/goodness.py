@@ -74,10 +74,8 @@ def evidence(
         return *totals, b.x.by_group(groups, int(n_groups), w * slope)
 
     residuals, variances, slopes = problem.sum(sums)
-    scale, slopes = (
-        np.sqrt(divide(1, np.where(variances > 1e-12 * variances.sum(), variances, 0))),
-        problem.own(slopes),
-    )
+    scale = np.sqrt(divide(1, np.where(variances > 1e-12 * variances.sum(), variances, 0)))
+    slopes = problem.own(slopes)
     # What the model alone would expect of the standardised residuals, once the fit has taken its part.
     taken = slopes @ solution.root * scale[:, None]
     left, directions = np.linalg.eigh(np.diag(1.0 * (scale > 0)) - taken @ taken.T)

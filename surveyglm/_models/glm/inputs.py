@@ -126,10 +126,8 @@ def _in_memory(
     check_response(
         family, made.response.values, made.response.name, lambda bad: counted(int(bad.sum()), "row")
     )
-    rows, options = (
-        made.rows(part, known, groups),
-        Options(family, option(offset), option(exposure), labels),
-    )
+    rows = made.rows(part, known, groups)
+    options = Options(family, option(offset), option(exposure), labels)
     spec = make_spec(made, Source.of(rows), options, count_rows(Parts(part)), notes)
     origin = partial(in_memory, rows, part.frame.copy(deep=False), made.mask)
     return replace(spec, rows=rows, labelled=labelled, origin=origin)
@@ -171,10 +169,8 @@ def _absorb(
 def without_intercept(made: Matrices) -> Matrices:
     terms, exog = made.terms, made.exog
     constant = [j for term, found in terms.positions.items() if not terms.factors[term] for j in found]
-    terms, exog = (
-        terms.without(constant),
-        select(exog, [j for j in range(exog.shape[1]) if j not in constant]),
-    )
+    terms = terms.without(constant)
+    exog = select(exog, [j for j in range(exog.shape[1]) if j not in constant])
     if not terms.names:
         raise SurveyError("The groups or the baseline take the place of the intercept. Add a regressor.")
     return replace(made, exog=exog, terms=terms)

@@ -69,7 +69,8 @@ class Larger:
             slopes = np.linalg.solve(weighted @ embedding, weighted @ full.coefficients)
             moved = 0 if full.centers is None else full.centers @ (full.coefficients - embedding @ slopes)
             start = np.append(slopes, full.params[problem.width :] + moved)
-        small, tolerance = problem.within(embedding), TOLERANCE if problem.kernel.walls else tolerance
+        small = problem.within(embedding)
+        tolerance = TOLERANCE if problem.kernel.walls else tolerance
         null = solve_submodel(
             small, start, tolerance, None if problem is self.work.problem else unseen_directions(small)
         )
@@ -111,11 +112,9 @@ class Larger:
             raise UntestableError(
                 f"The response does not vary in the rows that could test it ({hypothesis})."
             )
-        tested, point, used = (
-            tested / np.sqrt(work.dispersion(self.solution)),
-            problem.point(at.params),
-            problem,
-        )
+        tested = tested / np.sqrt(work.dispersion(self.solution))
+        point = problem.point(at.params)
+        used = problem
         total = Sums(
             used, lambda b: (np.where(b.w != 0, b.w * used.score_factors(b, point), 0.0), b.w, None)
         ).gradient

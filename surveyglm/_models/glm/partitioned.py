@@ -50,7 +50,8 @@ def from_partitions(
     offsets = {
         role: [name] for role, name in (("offset", offset), ("exposure", exposure)) if isinstance(name, str)
     }
-    wanted, scope = {"The formula": all_variables(formula, shape), **offsets}, dict(caller_namespace())
+    wanted = {"The formula": all_variables(formula, shape), **offsets}
+    scope = dict(caller_namespace())
     scope = {name: scope[name] for name in scope if isinstance(subset, str) and f"@{name}" in subset}
     located, whole = locate_parts(design, data, subset, wanted)
     assert isinstance(located, Partitions) and isinstance(whole, SpreadDomain)

@@ -141,10 +141,8 @@ class SurveyGLMResults(HasMargins, GLMResultsBase):
             )
             return np.nan
         larger, details, coefficients = self._larger(), self._fit.details, self._fit.coefficients
-        problem, constant = (
-            larger.work.problem,
-            spanning(larger.work.problem, lambda block: np.ones((len(block), 1))),
-        )
+        problem = larger.work.problem
+        constant = spanning(larger.work.problem, lambda block: np.ones((len(block), 1)))
         slopes = coefficients.basis if constant is None else larger.constraints(constant)
         penalty = coefficients.contrasts(slopes).eigenvalues.sum() if len(slopes) else 0.0
         if not problem.kernel.has_dispersion:

@@ -71,7 +71,8 @@ class Subgroups:
             return pd.DataFrame({**{name: given[name].array for name in names}, _CHOSEN: given[_CHOSEN]})
 
         def number(frame: pd.DataFrame) -> tuple[Array, pd.DataFrame]:
-            codes, used = np.full(len(frame), -1), frame[_CHOSEN].to_numpy() & ~columns.incomplete(frame)
+            codes = np.full(len(frame), -1)
+            used = frame[_CHOSEN].to_numpy() & ~columns.incomplete(frame)
             if not used.any():
                 raise NoRowsError("None of the fitted rows is in the subset and has the factors of by=.")
             codes[used], labels = grouping.read_groups(frame[names], used)

@@ -145,10 +145,8 @@ class Equations:
         scale = 1 / np.sqrt(np.abs(sizes) + 1e-6 * np.abs(sizes).mean() * bool(null.diverging.size) + 1e-300)
         unit, inner = information * np.outer(scale, scale), span(embedding / scale[:, None])
         values, vectors = np.linalg.eigh(inner.T @ unit @ inner)
-        nuisance, added = (
-            inner @ vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9]),
-            complement(inner),
-        )
+        nuisance = inner @ vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9])
+        added = complement(inner)
         added = added - nuisance @ (nuisance.T @ unit @ added)
         # Far from the larger model's maximum the likelihood may curve upward. Any metric gives a valid test.
         values, vectors = np.linalg.eigh(added.T @ unit @ added)

@@ -149,9 +149,7 @@ class RowModel(SurveyModel, LikelihoodModel):
             if set(found) & set(absent)
             for j in columns.positions[term]
         ]
-        kept, options = (
-            [j for j in range(len(columns.names)) if j not in gone],
-            replace(spec.options, columns=columns.without(gone)),
-        )
+        kept = [j for j in range(len(columns.names)) if j not in gone]
+        options = replace(spec.options, columns=columns.without(gone))
         spec = spec.mapped(lambda rows: replace(rows, exog=select(rows.exog, kept)))
         return self._from_spec(replace(spec, options=options, terms=spec.terms.without(absent)))

@@ -153,10 +153,8 @@ class PredictingResults(HasMargins, LikelihoodResults):
     """The results of a model whose `_means` give a mean, or the probability of each level, for a row."""
 
     def _predictor(self, source: Source[Any], extra: Any) -> Predictor:
-        (work, equations), found = (
-            self.model._prepared(self._fit.details, source, extra),
-            self._fit.coefficients,
-        )
+        work, equations = self.model._prepared(self._fit.details, source, extra)
+        found = self._fit.coefficients
         means, levels = self.model._means, self.model._levels or None
         estimator = equations.estimator(self._fit.details.solution)
         width = len(estimator.estimate)
@@ -231,15 +229,11 @@ class PredictingResults(HasMargins, LikelihoodResults):
         self, exog: Any = None, transform: bool = True, *, offset: Any = None, exposure: Any = None
     ) -> Prediction:
         """As `predict`, with standard errors, and limits from the log or logit scale."""
-        (matrix, known, index), found = (
-            self._rows_to_predict(exog, transform, offset, exposure),
-            self._fit.coefficients,
-        )
-        (values, on_edge), means, beta = (
-            self._values(matrix, known),
-            self.model._means,
-            found.basis @ found.theta,
-        )
+        matrix, known, index = self._rows_to_predict(exog, transform, offset, exposure)
+        found = self._fit.coefficients
+        values, on_edge = self._values(matrix, known)
+        means = self.model._means
+        beta = found.basis @ found.theta
         se = np.empty(values.shape)
         for rows in blocks(len(matrix), len(values) * len(beta)):
             x = as_array(matrix[rows])

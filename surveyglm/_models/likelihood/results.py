@@ -112,10 +112,8 @@ class LikelihoodResults(SurveyResults, LikelihoodModelResults):
             raise SurveyError(
                 f"reduced must be the results of a {type(self.model).__name__}, not {type(other).__name__}."
             )
-        source, own_basis = (
-            self.model._source,
-            Workspace.of(other.model._spec, other.model._source).conditioned.basis,
-        )
+        source = self.model._source
+        own_basis = Workspace.of(other.model._spec, other.model._source).conditioned.basis
         work, equations = self.model._prepared(
             self._fit.details, source, columns_on_rows_of(self.model._spec, other.model._spec)
         )

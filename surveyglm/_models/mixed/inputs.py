@@ -58,11 +58,9 @@ def from_formula(
             "A mixed model takes the Gaussian family, the Binomial with a logit, probit or cloglog link, or "
             f"the Poisson with a log link; not {describe_family(family)}."
         )
-    frame, by, re_formula = (
-        part.frame,
-        group_reader(design, groups, "groups")(part),
-        "1" if re_formula is None else re_formula,
-    )
+    frame = part.frame
+    by = group_reader(design, groups, "groups")(part)
+    re_formula = "1" if re_formula is None else re_formula
     if by.shape[1] == 0:
         raise SurveyError("groups must name the column of groups.")
     known = known_part(frame, family, offset, exposure, part.keep)
@@ -74,10 +72,8 @@ def from_formula(
     check_response(
         family, made.response.values, made.response.name, lambda bad: counted(int(bad.sum()), "row")
     )
-    random, (codes, labels) = (
-        build(re_formula, frame, made.mask, response=False),
-        grouping.read_groups(by, made.mask),
-    )
+    random = build(re_formula, frame, made.mask, response=False)
+    codes, labels = grouping.read_groups(by, made.mask)
     names = random.coding.column_names
     check_groups(len(labels), len(codes))
     if names != ["Intercept"] and not kernel.is_linear:
@@ -112,7 +108,8 @@ def from_formula(
 
 
 def _check_identified(z: Array, binary: Array | None, groups: Array) -> None:
-    first, (i, j) = grouping.one_row_each(groups, groups.max() + 1), np.tril_indices(z.shape[1])
+    first = grouping.one_row_each(groups, groups.max() + 1)
+    i, j = np.tril_indices(z.shape[1])
     if binary is not None and np.isin(binary, (0, 1)).all() and (binary == binary[first][groups]).all():
         raise SurveyError(
             "The response never differs within a group, so the group variance has no finite estimate."

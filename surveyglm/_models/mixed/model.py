@@ -203,10 +203,8 @@ class SurveyMixedGLM(RowModel):
         source: Source[Any] | None = None,
         extra: Callable[[Any], Any] | None = None,
     ) -> tuple[Workspace, Equations]:
-        work, (weights, groups, outer) = (
-            Workspace.of(self._spec, source or self._source, extra),
-            self._stages(),
-        )
+        work = Workspace.of(self._spec, source or self._source, extra)
+        weights, groups, outer = self._stages()
         domain, problem = self._rows.domain.uncalibrated().of_groups(groups, len(outer)), work.problem
         block, likelihood = problem.parts.value, None
         x = problem.columns(block)
@@ -302,10 +300,8 @@ class SurveyMixedGLM(RowModel):
                 solution.diverging[:, np.abs(solution.diverging[:p]).any(axis=0)]
                 * (np.arange(len(theta)) < p)[:, None]
             )
-            basis, held = (
-                linalg.block_diag(work.conditioned.basis, np.eye(len(theta) - p)),
-                np.outer(*[jacobian.any(axis=1)] * 2),
-            )
+            basis = linalg.block_diag(work.conditioned.basis, np.eye(len(theta) - p))
+            held = np.outer(*[jacobian.any(axis=1)] * 2)
             found = Coefficients(
                 theta,
                 basis,
@@ -351,7 +347,8 @@ class SurveyMixedGLM(RowModel):
 
         If it is zero, so become its entries and their rows.
         """
-        spread, count = np.linalg.svd(factor, compute_uv=False), len(factor) * (len(factor) + 1) // 2
+        spread = np.linalg.svd(factor, compute_uv=False)
+        count = len(factor) * (len(factor) + 1) // 2
         if spread[-1] > 1e-5:
             return []
         if spread[0] <= 1e-5:

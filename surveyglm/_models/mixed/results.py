@@ -57,11 +57,9 @@ class MixedResults(LikelihoodResults):
         return se
 
     def _limits(self, alpha: float) -> Array:
-        bounds, df, own = (
-            super()._limits(alpha),
-            self._fit.details.variance_df,
-            np.array(self._scale) == "log",
-        )
+        bounds = super()._limits(alpha)
+        df = self._fit.details.variance_df
+        own = np.array(self._scale) == "log"
         if df is not None:
             bounds[own] = log_limits(
                 self.params[own], self._se[own], np.minimum(df[own[self._p :]], self.df_resid), alpha
@@ -133,11 +131,9 @@ class MixedResults(LikelihoodResults):
         """
         check_choice("effects", effects, ("zero", "average", "group"))
         check_choice("which", which, ("mean", "linear"))
-        (_, eta, frame, index), options, mean = (
-            self._predictors(exog, offset, exposure),
-            self.model._spec.options,
-            kernel_of(self.model.family).mean,
-        )
+        _, eta, frame, index = self._predictors(exog, offset, exposure)
+        options = self.model._spec.options
+        mean = kernel_of(self.model.family).mean
         if effects == "group":
             if self._fit.details.effects is None:
                 raise SurveyError("effects='group' needs the groups, which remove_data() took out.")

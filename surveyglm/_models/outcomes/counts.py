@@ -186,7 +186,8 @@ class SurveyNegativeBinomial(RowModel):
         if excess > 1e-10 * size:
             return NegativeBinomial(problem, np.append(first, np.log(excess / size)))
         # Poisson's is then a maximum. If it fits a large count closely, there may be a higher one.
-        plain, spread = NegativeBinomial(problem, first), NegativeBinomial(problem, np.append(first, 0.0))
+        plain = NegativeBinomial(problem, first)
+        spread = NegativeBinomial(problem, np.append(first, 0.0))
         here, there = maximize(plain), maximize(spread, max_iterations=15)
         return spread if here and there and there[1] > here[1] + 1e-9 * abs(here[1]) else plain
 

@@ -133,7 +133,8 @@ class SurveyMNLogit(RowModel):
                 f"base={base!r} is not among the levels of the fitted rows: {listing(map(repr, levels))}."
             )
         base = levels[levels.index(base)]
-        source, labels = spec.source or Source.of(cast(Any, spec.rows)), pd.DataFrame({spec.response: levels})
+        source = spec.source or Source.of(cast(Any, spec.rows))
+        labels = pd.DataFrame({spec.response: levels})
         doubts = doubtful_outcomes(labels, source.parts.map(responses), source.domain)
         spec = replace(spec, notes=[*spec.notes, *doubts])
         return cls._made(
@@ -142,10 +143,8 @@ class SurveyMNLogit(RowModel):
 
     @classmethod
     def _terms_of(cls, columns: Terms, options: Any) -> Terms:
-        others, p = (
-            [each for each in options.levels.tolist() if each != options.choices["base"]],
-            len(columns.names),
-        )
+        others = [each for each in options.levels.tolist() if each != options.choices["base"]]
+        p = len(columns.names)
         names = [f"{label_text(level)}:{name}" for level in others for name in columns.names]
         positions = {
             term: [j + e * p for e in range(len(others)) for j in found]

@@ -32,7 +32,8 @@ class Law(NamedTuple):
 
 def _normal_between(low: Array, high: Array) -> Array:
     flip = low + high > 0
-    near, far = special.log_ndtr(np.where(flip, -low, high)), special.log_ndtr(np.where(flip, -high, low))
+    near = special.log_ndtr(np.where(flip, -low, high))
+    far = special.log_ndtr(np.where(flip, -high, low))
     return near + np.log(-np.expm1(far - near))
 
 
@@ -87,11 +88,9 @@ class Ordered(Indices):
             np.exp(np.maximum(self.law.density(t) - values, -300)) * np.isfinite(own)
             for t, own in zip(ends, (low, high), strict=True)
         )
-        lower, upper, both = (
-            down * (down + self.law.turn(ends[0])),
-            up * (up - self.law.turn(ends[1])),
-            -down * up,
-        )
+        lower = down * (down + self.law.turn(ends[0]))
+        upper = up * (up - self.law.turn(ends[1]))
+        both = -down * up
         return (
             values,
             (down - up)[None],

@@ -42,7 +42,9 @@ class PooledCovariance(Printable):
         for i, part in enumerate(parts):
             check_order(names, part._levels.names, i)
         self._parts = [part._named(names) for part in parts]
-        self._within, self.n_imputations, self.nobs = within, len(parts), min(part.nobs for part in parts)
+        self._within = within
+        self.n_imputations = len(parts)
+        self.nobs = min(part.nobs for part in parts)
 
     def _average(self, function: Callable[[SurveyCovariance], Any]) -> Any:
         return sum(map(function, self._parts)) / self.n_imputations

@@ -80,18 +80,14 @@ class PooledResults(Estimates):
         if isinstance(first, SurveyResults):
             self._facts += [fact for fact in first.model._spec.facts if fact[0] == "Event"]
             self._terms, self._lines = first.model._spec.terms, first._outline()
-            self.nobs, notes = (
-                min(part.nobs for part in parts),
-                [[*p.model._spec.notes, *p._fit.notes] for p in parts],
-            )
+            self.nobs = min(part.nobs for part in parts)
+            notes = [[*p.model._spec.notes, *p._fit.notes] for p in parts]
             with suppress(SurveyError):
                 self._ratio_name = first._ratio_name()
         else:
-            self._over, self._ties_hide, notes = (
-                first._over,
-                first._ties_hide,
-                [part._notes for part in parts],
-            )
+            self._over = first._over
+            self._ties_hide = first._ties_hide
+            notes = [part._notes for part in parts]
             self._supports = [part._support for part in parts] if all(part._support for part in parts) else ()
         if isinstance(first, KnownLimits):
             self._tied = np.all([part._are_tied for part in parts], axis=0)
@@ -144,10 +140,8 @@ class PooledResults(Estimates):
 
     def _derived(self, title: str, params: pd.Series, rows: Array) -> PooledResults:
         made = object.__new__(PooledResults)
-        made.n_imputations, made._supports = (
-            self.n_imputations,
-            [each.unions(rows != 0) for each in self._supports],
-        )
+        made.n_imputations = self.n_imputations
+        made._supports = [each.unions(rows != 0) for each in self._supports]
         df = rubin.least([each.df for each in made._supports] or [least_df(self._complete_df, rows)])
         within = mapped(self._within, rows)
         if self._ties_hide:
@@ -160,7 +154,8 @@ class PooledResults(Estimates):
     def _pair_errors(self, i: Array, j: Array) -> tuple[Array, Any]:
         own = np.broadcast_to(self._complete_df, len(self._params))
         df = rubin.least([each.pair_df(i, j) for each in self._supports] or [own[i], own[j]])
-        within, between = pair_variances(self._within, i, j), pair_variances(self._between, i, j)
+        within = pair_variances(self._within, i, j)
+        between = pair_variances(self._between, i, j)
         total = np.where((within == 0) & self._ties_hide, np.nan, within + between)
         return root(total), rubin.barnard_rubin(divide(between, total), self.n_imputations - 1, df)
 
@@ -171,7 +166,8 @@ class PooledResults(Estimates):
             raise UntestableError(
                 f"The hypothesis ({hypothesis}) involves estimates that have no standard error."
             )
-        effects, scale = found._params.to_numpy() - value, divide(1, root(found._within.diagonal()))
+        effects = found._params.to_numpy() - value
+        scale = divide(1, root(found._within.diagonal()))
         sampling, missing = (cov * np.outer(scale, scale) for cov in (found._within, found._between))
         Contrasts(effects * scale, sampling).wald(hypothesis, None, "Test fewer constraints at once.")
         r = float(np.trace(np.linalg.solve(sampling, missing))) / k

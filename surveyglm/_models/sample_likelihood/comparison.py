@@ -95,10 +95,8 @@ def _pseudo_bias(sample: Sample, settings: Settings, found: Estimate) -> tuple[A
     weights, p = sample.weighted(settings)[1], sample.p
     if sample.two_level or not np.ptp(weights):
         return np.zeros((len(weights), p)), weights / weights.sum()
-    (pull, leverage), residuals = (
-        _leverage(sample, weights),
-        sample.values[p] - found.params[:p] @ sample.values[:p],
-    )
+    pull, leverage = _leverage(sample, weights)
+    residuals = sample.values[p] - found.params[:p] @ sample.values[:p]
     return -pull * (residuals * divide(leverage, np.where(leverage < 1 - 1e-9, 1 - leverage, 0)))[
         :, None
     ], weights / weights.sum()
@@ -117,17 +115,13 @@ def _shift_test(
     sample: Sample, found: Estimate, domain: Domain, df: float | None, correction: str | None
 ) -> CorrectedTest | None:
     """The weighted residuals, each from a fit without its own row, must average minus the shift."""
-    x, weights, shift = (
-        sample.values[: sample.p],
-        sample.weighted(Settings("pseudo"))[1],
-        found.slopes @ found.params[-6:-4],
-    )
+    x = sample.values[: sample.p]
+    weights = sample.weighted(Settings("pseudo"))[1]
+    shift = found.slopes @ found.params[-6:-4]
     leverage = _leverage(sample, np.ones(len(weights)))[1]
     weights = weights * (leverage < 1 - 1e-9)
-    inflated, residuals = (
-        divide(weights, 1 - leverage),
-        sample.values[sample.p] - found.in_sample(sample)[: sample.p] @ x,
-    )
+    inflated = divide(weights, 1 - leverage)
+    residuals = sample.values[sample.p] - found.in_sample(sample)[: sample.p] @ x
     own = (inflated - x @ inflated @ x / len(weights)) * residuals + weights * shift
     by_shift = found.influence[:, -1] * found.params[-5] + found.slopes[1] * found.influence[:, -5]
     gap = own.sum() / weights.sum()
@@ -138,12 +132,11 @@ def _shift_test(
         influence[:, None],
         lambda multiplicity: gap + (multiplicity - 1) @ influence[:, None],
     )
-    variance, by_cell = domain.covariance(estimator).matrix, np.bincount(sample.groups, influence)
+    variance = domain.covariance(estimator).matrix
+    by_cell = np.bincount(sample.groups, influence)
     if len(by_cell) >= 10:  # the rows of a small cell share its mean, whatever the design
-        variance, df = (
-            np.maximum(variance, by_cell.var(ddof=1) * len(by_cell)),
-            min(df or np.inf, len(by_cell) - 1),
-        )
+        variance = np.maximum(variance, by_cell.var(ddof=1) * len(by_cell))
+        df = min(df or np.inf, len(by_cell) - 1)
     return _joint_test(
         np.array([gap]), variance, found.params[-5] / len(weights), df, correction, "the same shift"
     )
@@ -155,7 +148,8 @@ def compare_estimators(
     sample, kept, basis, domain = model._sample, model._kept, model._basis, unit_domain(model._rows.more)
     yardstick = "pairwise" if sample.two_level else "pseudo"
     order = ["sample", yardstick] if only_test else list(_ORDER[: 4 + sample.two_level])
-    choices, other = [replace(settings, estimator=name) for name in order], order.index(yardstick)
+    choices = [replace(settings, estimator=name) for name in order]
+    other = order.index(yardstick)
     found = [model._estimate(each) for each in choices]
     bias, shares = _pseudo_bias(sample, choices[other], found[other])
     k, p, m = len(kept), sample.p, len(order)
@@ -175,10 +169,8 @@ def compare_estimators(
     )
     se = root(np.einsum("ij,ij->i", to_user @ cov[:-p, :-p], to_user)).reshape(m, k).T
     out.bse = pd.DataFrame(np.where(se > 0, se, np.nan), index=names, columns=order)
-    contrast, basis = (
-        np.hstack([np.kron(np.eye(m)[0] - np.eye(m)[other], np.eye(p, k)), np.eye(p)]),
-        basis[:p, :p],
-    )
+    contrast = np.hstack([np.kron(np.eye(m)[0] - np.eye(m)[other], np.eye(p, k)), np.eye(p)])
+    basis = basis[:p, :p]
     gap, gap_cov = contrast @ params, contrast @ cov @ contrast.T
     if sample.two_level:
         gap_cov = gap_cov + _slack(sample, found[other])

@@ -32,10 +32,8 @@ def unit_domain(rows: SelectionRows) -> Domain:
 def model_covariance(sample: Sample, settings: Settings, found: Estimate) -> Array:
     """The inverse information of the unweighted likelihood, with the selection slopes held fixed."""
     params = found.in_sample(sample)
-    likelihood, free = (
-        Likelihood(sample.sums, np.ones(len(sample.sums.size)), params),
-        free_parameters(params),
-    )
+    likelihood = Likelihood(sample.sums, np.ones(len(sample.sums.size)), params)
+    free = free_parameters(params)
     information = likelihood.information(expected=settings.estimator in ("pseudo", "anova", "pairwise"))
     cov = np.zeros(information.shape)
     cov[np.ix_(free, free)] = inverse(information[np.ix_(free, free)])
@@ -75,7 +73,9 @@ def sampling_covariance(
     seed: Any,
 ) -> Covariance:
     """The covariance of all parameters over the design's PSUs, or over bootstrap draws of them."""
-    domain, rng, start = unit_domain(rows), generator(seed), found.params[-6] / found.params[-5]
+    domain = unit_domain(rows)
+    rng = generator(seed)
+    start = found.params[-6] / found.params[-5]
     if cov_type in ("bootstrap", "two-stage-bootstrap"):
         domain = domain.bootstrapped(n_replicates, rng)
 
@@ -109,10 +109,8 @@ def _draw_rows(
     copies = np.where(share > 1e-12, np.maximum(np.rint(share), 1), 0).astype(int)
     source = np.repeat(np.arange(len(sizes)), copies)
     copy = np.repeat(np.arange(len(source)), sizes[source])
-    rows, each = (
-        order[starts[source][copy] + rng.integers(sizes[source][copy])],
-        share[source] / copies[source],
-    )
+    rows = order[starts[source][copy] + rng.integers(sizes[source][copy])]
+    each = share[source] / copies[source]
     if not sample.two_level:
         return sample, np.bincount(rows, each[copy], minlength=len(clusters))
     drawn = replace(

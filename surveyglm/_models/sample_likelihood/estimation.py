@@ -197,7 +197,9 @@ def _maximize(
 ) -> tuple[Array, Array]:
     profile = Profile(sums, weights)
     params = profile.maximize(start) if sample.two_level else profile.at(0.0)
-    likelihood, free, p = Likelihood(sums, weights, params), free_parameters(params), sample.p
+    likelihood = Likelihood(sums, weights, params)
+    free = free_parameters(params)
+    p = sample.p
     information = likelihood.information()
     if pseudo:  # as WeMix and Stata do; this block is zero in expectation
         information[:p, p:] = information[p:, :p] = 0
@@ -241,10 +243,8 @@ def _anova(sample: Sample, weights: Array, notes: list[str]) -> tuple[Array, Arr
         profile.at(group_var.estimate / resid_var.estimate)[:p], [group_var.estimate, resid_var.estimate]
     )
     likelihood = Likelihood(sums, weights, params)
-    information, variances = (
-        likelihood.information(),
-        np.column_stack([group_var.influence, resid_var.influence]),
-    )
+    information = likelihood.information()
+    variances = np.column_stack([group_var.influence, resid_var.influence])
     slopes = (likelihood.scores()[:, :p] - variances @ information[p:, :p]) @ inverse(information[:p, :p])
     return params, np.column_stack([slopes, variances])
 

@@ -168,7 +168,8 @@ class SampleLikelihoodResults(SurveyResults, LikelihoodModelResults):
             raise SurveyError(
                 "The weights are constant, given the covariates, so they can show no informative selection."
             )
-        cov, label = details.selection_cov[np.ix_(tested, tested)], " = ".join(_SELECTION[j] for j in tested)
+        cov = details.selection_cov[np.ix_(tested, tested)]
+        label = " = ".join(_SELECTION[j] for j in tested)
         scaled = Contrasts.unit_free(details.selection[tested], cov)
         return correct(
             scaled.wald(f"{label} = 0", self._fit.df, "See selection_frame().", relative=False), correction
