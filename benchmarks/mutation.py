@@ -111,6 +111,42 @@ AREAS = {
             "estimates/test_against_r.py::test_covariance",
         ],
     ),
+    "weights": (
+        [
+            f"_design/{name}.py"
+            for name in ("calibration", "collapsing", "distances", "nonresponse", "trimming")
+        ],
+        ["design/test_adjustments.py", "design/test_calibration.py"],
+    ),
+    "totals, quantiles and reports": (
+        ["_estimates/totals.py", "_estimates/quantiles/*.py", "_reports/variables.py", "_models/pooled/*.py"],
+        [
+            "estimates/test_descriptive.py",
+            "models/test_subgroups_and_fit.py",
+            "models/test_pooling.py",
+            "test_reports.py",
+        ],
+    ),
+    "levels and counts": (
+        [
+            "_models/outcomes/*.py",
+            "_models/likelihood/*.py",
+            "_numerics/likelihood.py",
+            "_numerics/indices.py",
+        ],
+        ["models/test_outcomes.py"],
+    ),
+    "survival": (
+        ["_models/cox/*.py", "_estimates/survival/*.py", "_numerics/risk.py"],
+        ["models/test_survival.py"],
+    ),
+    "multilevel": (
+        [
+            "_models/mixed/*.py",
+            *(f"_numerics/{name}.py" for name in ("groups", "normal_groups", "quadrature")),
+        ],
+        ["models/test_mixed.py"],
+    ),
 }
 
 ROOT = Path(__file__).resolve().parents[1]

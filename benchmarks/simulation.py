@@ -18,8 +18,7 @@ def _one(job):
 
 
 def simulate(function, settings, draws, seed):
-    """For each setting, a frame with a row for each draw of ``function(rng, *setting)``, which gives a
-    dict."""
+    """For each setting, a frame with a row for each dict that ``function(rng, *setting)`` draws."""
     os.environ["OMP_NUM_THREADS"] = "1"  # the workers are the parallelism
     with multiprocessing.get_context("spawn").Pool() as pool:
         return {

@@ -22,8 +22,7 @@ def margin(size):
 
 
 def draw(rng, df, icc, effect):
-    """`df` strata of two PSUs. `effect` is zero under the null hypotheses, and shrinks as the sample
-    grows."""
+    """`df` strata of two PSUs. `effect` is zero under the null, and shrinks as the sample grows."""
     psu = np.repeat(np.arange(2 * df), ROWS_PER_PSU)
     n, step = len(psu), effect * np.sqrt((1 + 8 * icc) / df)
 

@@ -173,8 +173,7 @@ class Replication:
     def _signature(self) -> Array:
         """A number that is equal for rows that every replicate treats alike, as it does those of one PSU.
 
-        It is 0 if none changes them. Being complex, it is seldom near another by
-        chance.
+        It is 0 if none changes them. Being complex, it is seldom near another by chance.
         """
         count = len(self.scales)
         mix = np.random.default_rng(0).normal(size=(2, count)) * (self.scales > 0)
