@@ -1,5 +1,7 @@
 """One simulated survey, and every test and interval on it."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
@@ -82,10 +84,11 @@ def tests(rng, *setting):
     nested = sg.SurveyLogLinear.from_formula("row3 * column3 + h", data, design=design).fit()
     out |= pvalues("Log-linear term, Pearson", nested.test_terms("row3:column3"))
     logit = fit_logit(data, design)
-    for name in ("wald", "deviance", "score"):
-        out |= pvalues(f"Logit term, {name.replace('w', 'W')}", logit.test_terms("g", statistic=name))
+    out |= wald_pvalues("Logit term, Wald", partial(logit.test_terms, "g"))
+    for name in ("deviance", "score"):
+        out |= pvalues(f"Logit term, {name}", logit.test_terms("g", statistic=name))
     means = sg.DomainMeans.from_data(data, "z", "g", design=design)
-    out |= wald_pvalues("Six means, Wald", lambda **options: means.test_terms("g", **options))
+    out |= wald_pvalues("Six means, Wald", partial(means.test_terms, "g"))
     out |= pvalues("Six means, modified Wald", means.test_terms("g", statistic="modified"))
     return out
 
