@@ -115,3 +115,15 @@ def test_an_interaction_written_both_ways_and_the_event(data, design):
         and "1 \N{MULTIPLICATION SIGN} q" not in text
         and "The event is b = yes" in text
     )
+
+
+def test_more_groups_than_design_df(data):
+    data["g"] = data.index % 8
+    design = sg.SurveyDesign(data, weights="w", clusters="stratum")
+    report = sg.describe(data, ["x", "z"], "g", design=design, median=["z"])
+    expected = [
+        sg.DomainMeans.from_data(data, "x", "g", design=design).test_terms("g", statistic="modified"),
+        sg.rank_test(data, "z", "g", design=design, statistic="modified"),
+    ]
+    close(report.to_frame().groupby("variable").pvalue.first(), [each.pvalue for each in expected])
+    assert "Rao-Scott tests for means, Rao-Scott rank tests for medians" in " ".join(report.as_text().split())

@@ -329,7 +329,6 @@ def test_starting_weights_on_another_scale(data, design, method):
     ("call", "message"),
     [
         (lambda d: MAKERS["jackknife_fpc"](d).adjust_nonresponse("answered"), "shrink the variance"),
-        (lambda d: MAKERS["stratified"](d).calibrate("u", [7500, 6000], bounds=(0, 9)), "on the bound of 0"),
         (lambda d: MAKERS["sdr"](d.drop(columns="rw7")), "jump from rw6 to rw8"),
     ],
 )
@@ -357,3 +356,21 @@ def test_tight_bounds_on_a_skewed_control(method):
 def test_raking_that_all_but_empties_a_cell():
     design = sg.SurveyDesign(pd.DataFrame({"a": [0, 0, 1], "b": [0, 1, 1]}))
     close(design.rake({"a": {0: 1.003, 1: 1}, "b": {0: 1, 1: 1.003}}).weights, [1, 0.003, 1])
+
+
+def test_logit_factors_without_an_intercept(data, design):
+    factors = 0.5 + 2.5 * special.expit(0.3 * data.x + np.log(0.5 / 2))
+    made = design.calibrate("0 + x", [(data.w * factors) @ data.x], method="logit", bounds=(0.5, 3))
+    close(made.weights, data.w * factors, 1e-9)
+
+
+def test_the_control_that_is_out_of_reach_is_named(data, design):
+    totals = data.w.groupby(data.c).sum() * [1, 1.1, 1.6, 0.9]
+    with pytest.raises(sg.SurveyError, match=r"total of \(c=3\), which needs a mean factor of 1.6\."):
+        design.rake({"c": totals}, bounds=(0.5, 1.5))
+
+
+def test_the_weight_that_ends_on_a_bound_of_zero(data, design):
+    with pytest.warns(sg.SurveyWarning, match="on the bound of 0") as caught:
+        made = design.calibrate("u", [7500, 6000], bounds=(0, 9))
+    assert f"{100 * np.average(made.weights < 1e-6, weights=data.w):.3g}%" in str(caught[0].message)

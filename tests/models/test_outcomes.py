@@ -350,3 +350,11 @@ def test_an_outcome_in_few_psus(data, design):
 def test_the_table_says_which_figures_are_no_ratios(data, design):
     result = sg.SurveyOrderedModel.from_formula("c ~ x", data, design=design).fit()
     assert "not as ratios: Cut 1|2, Cut 2|3" in sg.regression_table(result, exponentiate=True).as_text()
+
+
+def test_pearson_residuals_of_counts(data, design):
+    data["visits"] = np.random.default_rng(0).negative_binomial(2, 0.3, len(data))
+    result = sg.SurveyNegativeBinomial.from_formula("visits ~ x", data, design=design).fit()
+    size = 1 / result.params["alpha"]
+    law = stats.nbinom(size, size / (size + result.fittedvalues))
+    close(result.resid_pearson, (data.visits - law.mean()) / law.std())

@@ -183,6 +183,7 @@ def test_without_censoring_the_curve_is_the_distribution(data, design, monkeypat
         sg.DomainQuantiles.from_data(data, "z", "b", design=design, q=[0.3, 0.5]).params,
         0,
     )
+    assert "40 of the" in str(curves.summary())
     assert len(curves.params) == 40 and len(curves.steps) == len(data[["z", "b"]].drop_duplicates())
     assert curves.to_frame().groupby("b").tail(1)[["lower", "upper"]].isna().all(axis=None)
 
@@ -256,3 +257,22 @@ def test_margins_take_the_df_of_the_baseline_that_they_set(data, design):
         same = result.predict_survival({"x": 0, "site": ["alone", "few", "many"]}, 4)
     assert np.isnan(curves.bse).tolist() == [True, False, False]
     close(curves.conf_int()[1:], same.conf_int()[1:], 1e-9)
+
+
+@pytest.mark.parametrize(("rho", "gamma"), [(1, 0), (0.5, 2)])
+def test_a_weighted_log_rank_test_by_a_loop(data, design, rho, gamma):
+    second, survival, scores = 1.0 * (data.b == "yes"), 1.0, 0
+    for time in np.unique(data.failures[data.y == 1]):
+        at_risk, fails = data.failures >= time, (data.failures == time) & (data.y == 1)
+        hazard, mean = data.w @ fails / (data.w @ at_risk), np.average(second, weights=data.w * at_risk)
+        scores += survival**rho * (1 - survival) ** gamma * (second - mean) * (fails - at_risk * hazard)
+        survival *= 1 - hazard
+    expected = (data.w @ scores) ** 2 / helpers.naive_covariance(data.w * scores, data).item()
+    curves = sg.SurveySurvfunc.from_data(data, "failures", "y", "b", design=design)
+    close(curves.test_logrank(rho=rho, gamma=gamma).uncorrected, expected, 1e-9)
+
+
+def test_a_curve_that_lands_on_one_half():
+    data = pd.DataFrame({"time": np.arange(1, 41), "died": 1})
+    curve = sg.SurveySurvfunc.from_data(data, "time", "died", design=sg.SurveyDesign(data))
+    assert curve.quantiles([0.25, 0.5]).params.tolist() == [10, 20]
