@@ -206,3 +206,17 @@ def test_the_higher_of_two_maxima():
         for kind in (sg.SurveyMixedGLM, sg.SampleLikelihoodVarComp)
     )
     close(ours.params, by_grid.params)
+
+
+def test_predictions_keep_the_exposure(data):
+    result = model_of("count ~ x", data, family=sm.families.Poisson(), exposure="expo").fit()
+    expected = data.expo * np.exp(result.params["Intercept"] + result.params["x"] * data.x)
+    close([result.predict(), result.predict(data)], [expected] * 2, 1e-10)
+    close(result.predict(data, effects="average"), expected * np.exp(result.params["group_var"] / 2), 1e-10)
+
+
+def test_only_slopes_are_held_to_a_number_of_pairs(data, monkeypatch):
+    monkeypatch.setattr("surveyglm._models.mixed.model._MAX_PAIRS", 100)
+    assert model_of("v ~ x", data).fit("pairwise").converged
+    with pytest.raises(sg.SurveyError, match="2,520 pairs of rows"):
+        model_of("v ~ x", data, re_formula="x").fit("pairwise")
