@@ -10,11 +10,11 @@ from scipy import special
 
 from ..._base.arrays import Array
 from ..._base.errors import SurveyError, check_choice
-from ..._inference.intervals import log_limits
 from ..._numerics.families import kernel_of
 from ..core.fitting import identify_family
 from ..core.prediction import Prediction
 from ..core.refusals import refuses
+from ..core.variances import WithVariances
 from ..glm.offsets import known_for
 from ..glm.subgroups import groups_of
 from ..likelihood.results import LikelihoodResults
@@ -27,7 +27,7 @@ _LABELS = {
 
 
 @refuses({"aic": "its penalty is not known for variances near zero. Use compare() or test_terms()"})
-class MixedResults(LikelihoodResults):
+class MixedResults(WithVariances, LikelihoodResults):
     """A fitted `SurveyMixedGLM`.
 
     `params` holds the coefficients, the lower triangle of `cov_re`, and `resid_var`. Design effects are
@@ -35,10 +35,6 @@ class MixedResults(LikelihoodResults):
     """
 
     _title, _extra_caption = "Survey mixed model", "Variances"
-
-    @property
-    def _p(self) -> int:
-        return len(self.model._spec.terms.names)
 
     @property
     def _meaning(self) -> dict[str, Any]:
@@ -49,32 +45,6 @@ class MixedResults(LikelihoodResults):
         return ["linear"] * self._p + [
             "linear" if name.startswith("cov(") else "log" for name in self._names[self._p :]
         ]
-
-    @property
-    def _se(self) -> Array:
-        se = super()._se
-        se[self._p :][self.params[self._p :] == 0] = np.nan
-        return se
-
-    def _limits(self, alpha: float) -> Array:
-        bounds = super()._limits(alpha)
-        df = self._fit.details.variance_df
-        own = np.array(self._scale) == "log"
-        if df is not None:
-            bounds[own] = log_limits(
-                self.params[own], self._se[own], np.minimum(df[own[self._p :]], self.df_resid), alpha
-            )
-        return bounds
-
-    @property
-    def fe_params(self) -> pd.Series:
-        """The coefficients."""
-        return pd.Series(self.params, index=self._names).iloc[: self._p]
-
-    @property
-    def bse_fe(self) -> pd.Series:
-        """Their standard errors."""
-        return pd.Series(self.bse, index=self._names).iloc[: self._p]
 
     @property
     def cov_re(self) -> pd.DataFrame:

@@ -21,7 +21,7 @@ from ..._inference import intervals
 from ..._inference.corrected import CorrectedTest, correct
 from ..._inference.estimates import level_caption
 from ..._inference.hypotheses import Contrasts
-from ..core.results import SurveyResults
+from ..core.variances import WithVariances
 from .comparison import EstimatorComparison, compare_estimators
 from .estimation import Estimate, Sample
 from .inputs import Settings
@@ -71,14 +71,10 @@ def group_effects(
     return pd.Series(effects, index=grouping.as_index(labels), name="effect")
 
 
-class SampleLikelihoodResults(SurveyResults, LikelihoodModelResults):
+class SampleLikelihoodResults(WithVariances, LikelihoodModelResults):
     """A fitted `SampleLikelihoodFixedEffects`. `params` holds the coefficients, then the variances."""
 
     _title = "Fixed effects under informative sampling"
-
-    @property
-    def _p(self) -> int:
-        return len(self.model._spec.terms.names)
 
     @property
     def _settings(self) -> Settings:
@@ -101,31 +97,6 @@ class SampleLikelihoodResults(SurveyResults, LikelihoodModelResults):
                 f"estimator={self._settings.estimator!r} maximises no likelihood, so there is no llf."
             )
         return self._fit.details.llf
-
-    @property
-    def _se(self) -> Array:
-        se = super()._se
-        se[self._p :][self.params[self._p :] == 0] = np.nan
-        return se
-
-    def _limits(self, alpha: float) -> Array:
-        bounds, variances = super()._limits(alpha), self.params[self._p :]
-        if (own := self._fit.details.variance_df) is not None:
-            bounds[self._p :] = intervals.log_limits(
-                variances, self._se[self._p :], np.minimum(own, self.df_resid), alpha
-            )
-        bounds[self._p :, 0][variances == 0] = 0
-        return bounds
-
-    @property
-    def fe_params(self) -> pd.Series:
-        """The population's coefficients."""
-        return pd.Series(self.params, index=self._names).iloc[: self._p]
-
-    @property
-    def bse_fe(self) -> pd.Series:
-        """Their standard errors."""
-        return pd.Series(self.bse, index=self._names).iloc[: self._p]
 
     @property
     def resid_var(self) -> float:
