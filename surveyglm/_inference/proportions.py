@@ -95,6 +95,7 @@ class Proportions:
                 ((self.se == 0) & (self._df == 0)) | (is_nchs & self._on_edge), 1, shrinkage
             )
         size = np.minimum(size, self.n) if is_nchs else size
+        size = np.where(np.isinf(size), np.nan, size)  # a census, whose limits are its estimate
         hits, misses = size * p, size * (1 - p)
         lower = np.where(p > 0, stats.beta.ppf(alpha / 2, hits, misses + 1), 0.0)
         upper = np.where(p < 1, stats.beta.isf(alpha / 2, hits + 1, misses), 1.0)
