@@ -136,9 +136,11 @@ class CorrectedTest(Printable):
         return f"{self.correction!r}, from {self._outcome.source}"
 
     def _advice(self) -> list[str]:
-        """Point to "rotation" where the validity study found "F" too cautious."""
+        """Point to "rotation" where the validity study found "F" too cautious. For means it is not."""
         evidence, v = self._evidence, self._evidence.design_df
-        if self.correction != "F" or evidence.statistic == "wald" or v is None or self.df < max(3, v / 4):
+        if self.correction != "F" or evidence.statistic in ("wald", "modified"):
+            return []
+        if v is None or self.df < max(3, v / 4):
             return []
         if (better := attempt(evidence, "rotation")) is None or np.isnan(better.pvalue):
             return []

@@ -88,3 +88,9 @@ def test_effective_df(data):
         sg.DomainMeans.from_data(data.assign(later=data.stratum > 1), "z", "later", design=design)._df,
         [3, design.df],
     )
+
+
+def test_means_are_not_pointed_to_rotation(data, design):
+    means = sg.DomainMeans.from_data(data, "z", ["a", "c"], design=design)
+    assert "rotation" not in str(means.test_terms("a:c", statistic="modified"))
+    assert "rotation" in str(sg.SurveyTable.from_data(data, ["a", "c"], design=design).test_independence())
