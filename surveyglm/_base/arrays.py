@@ -49,21 +49,19 @@ def weighted_gram(matrix: Array, weights: Array) -> Array:
     NumPy lets other threads run during a stack of products, or in ``dot``, but not during one small product.
     """
     (n, width), run, depth = matrix.shape, 1000, 12
-    if width <= 64 and n >= 4 * run and matrix.strides[0] == matrix.itemsize:
-        stacked = n - n % run
-        out = np.zeros((width, width))
-        scratch = np.empty((width, depth, run))
-        for start in range(0, stacked, depth * run):
-            rows = slice(start, min(start + depth * run, stacked))
-            own = weights[rows].reshape(-1, run)
-            stack = matrix[rows].T.reshape(width, *own.shape)
-            scaled = np.multiply(stack, own, out=scratch[:, : len(own)])
-            out += (scaled.transpose(1, 0, 2) @ stack.transpose(1, 2, 0)).sum(axis=0)
-        return (out + out.T) / 2 + weighted_gram(matrix[stacked:], weights[stacked:])
-    if weights.min(initial=0) >= 0:  # which allows the faster symmetric product
-        scaled = matrix * np.sqrt(weights)[:, None]
-        return np.dot(scaled.T, scaled)
-    return np.dot((matrix * weights[:, None]).T, matrix)
+    is_square = weights.min(initial=0) >= 0  # which allows the faster symmetric product
+    factors = np.sqrt(weights) if is_square else weights
+    stacked = (n - n % run) * (width <= 64 and n >= 4 * run and matrix.strides[0] == matrix.itemsize)
+    rest = matrix[stacked:] * factors[stacked:, None]
+    out = np.dot(rest.T, rest if is_square else matrix[stacked:])
+    scratch = np.empty((width, depth * bool(stacked), run))
+    for start in range(0, stacked, depth * run):
+        rows = slice(start, min(start + depth * run, stacked))
+        own = factors[rows].reshape(-1, run)
+        stack = matrix[rows].T.reshape(width, *own.shape)
+        scaled = np.multiply(stack, own, out=scratch[:, : len(own)])
+        out += (scaled.transpose(1, 0, 2) @ (scaled if is_square else stack).transpose(1, 2, 0)).sum(axis=0)
+    return out if is_square else (out + out.T) / 2
 
 
 def cell_matrix(codes: Array, n_cells: int, values: Array | None = None) -> sparse.coo_array:
