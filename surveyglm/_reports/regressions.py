@@ -147,7 +147,8 @@ def regression_table(
     notes = [
         "Limits and tests are design-based. The p-value beside a variable's name tests all its coefficients."
     ]
-    notes += [f"{model.name}: " * is_named + note for model in models for note in model.notes]
+    shared = [note for note in models[0].notes if all(note in model.notes for model in models)]
+    notes += shared + [f"{m.name}: {note}" for m in models for note in m.notes if note not in shared]
     return Report(Layout(title, header, rows, notes, frame.drop(columns="factors")))
 
 
