@@ -82,22 +82,27 @@ def time_peer(peer, name, data):
     if peer == "R":
         return time_r(name, data)
     if peer == "svy":
-        return best_of(tasks.svy_task(name, data), 2) if importlib.util.find_spec("svy") else None
+        return best_of(tasks.svy_task(name, data), 1) if importlib.util.find_spec("svy") else None
     if peer == "glum":
-        return best_of(tasks.glum_task(data), 3) if importlib.util.find_spec("glum") else None
-    return best_of(tasks.numpy_covariance(data) if peer == "numpy.cov" else lambda: tasks.logit(data), 5)
+        return best_of(tasks.glum_task(data), 2) if importlib.util.find_spec("glum") else None
+    return best_of(tasks.numpy_covariance(data) if peer == "numpy.cov" else lambda: tasks.logit(data), 2)
 
 
 def speed_rows(name, with_peers):
     label, rows, peers = TIMED[name]
     data = data_of(rows, name == "replicates")
-    seconds, value = best_of(lambda: getattr(tasks, name)(data), 5)
+    own = functools.partial(getattr(tasks, name), data)
+    peers = [peer for peer in peers if with_peers or peer not in ("svy", "glum", "R")]
+    # A shared machine's speed drifts, so the programs take turns. R is too slow to run thrice.
+    (seconds, value), timed = (np.inf, None), dict.fromkeys(peers)
+    for turn in range(3):
+        seconds, value = min((seconds, value), best_of(own, 2))
+        for peer in peers:
+            if (peer != "R" or turn == 2) and (found := time_peer(peer, name, data)):
+                timed[peer] = min(timed[peer] or found, found)
     if name == "mixed":
-        others = (functools.partial(tasks.mixed, data, each) for each in ("sample", "pseudo", "anova"))
-        seconds = max(seconds, *(best_of(call, 5)[0] for call in others))
-    timed = {
-        peer: time_peer(peer, name, data) for peer in peers if with_peers or peer not in ("svy", "glum", "R")
-    }
+        others = (functools.partial(own, each) for each in ("sample", "pseudo", "anova"))
+        seconds = max(seconds, *(best_of(call, 6)[0] for call in others))
     first = [label, f"{rows:,}", f"{seconds:.3f}"]
     if not any(timed.values()):
         yield [*first, "", "", "", ""]
