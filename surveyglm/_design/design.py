@@ -227,6 +227,8 @@ class Design(Printable):
                 raise SurveyError(f"The design's data have no column {name!r}.{hint}")
         if self._layout is None:
             return self
+        for name in names:
+            columns.column(shape_of(self._dask), name, "by")  # which refuses two columns of one name
         made = copy.copy(self)
         made._layout, table, made._plan = self._layout.refined(self._dask, self._plan, names)
         made._frame = table.labels
